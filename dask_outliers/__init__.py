@@ -1,0 +1,22 @@
+"""Multivariate outlier detection, edit suggestion and imputation for incomplete, weighted data.
+
+Importing the package adds the accessor `.outliers` to dask and pandas frames.
+"""
+
+from dask_outliers import accessors as _accessors  # noqa: F401
+from dask_outliers.errors import DataError, DataWarning
+from dask_outliers.methods.bacon import BaconEEM
+from dask_outliers.methods.contaminated import ContaminatedNormal
+from dask_outliers.methods.normal import Normal
+from dask_outliers.models.base import Model, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "BaconEEM",
+    "ContaminatedNormal",
+    "DataError",
+    "DataWarning",
+    "Model",
+    "Normal",
+    "load",
+]

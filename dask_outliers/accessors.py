@@ -1,0 +1,201 @@
+"""The verbs of `df.outliers`: argument handling and nothing else."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import pandas as pd
+import xarray as xr
+from dask.dataframe.extensions import register_dataframe_accessor
+
+from dask_outliers.editing import edits, imputation, scores, sensitivity, treatment
+from dask_outliers.engine.partitions import Frame
+from dask_outliers.errors import check_choice
+from dask_outliers.methods import fitting, registry
+from dask_outliers.methods.base import Method
+from dask_outliers.models.base import Model
+from dask_outliers.models.gaussian import GaussianModel
+
+Names: TypeAlias = Hashable | Sequence[Hashable] | None
+Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
+Limits: TypeAlias = tuple[float | None, float | None]
+Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
+
+
+def _model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"expected a model from .outliers.fit() or dask_outliers.load(), not {model!r}."
+        )
+    return model
+
+
+def _gaussian(model: Any) -> GaussianModel:
+    if not isinstance(_model(model), GaussianModel):
+        raise TypeError(f"a {model.method} model predicts no values. Fit another method for this.")
+    return model
+
+
+class Outliers:
+    """Outlier detection, edit suggestion and imputation, as `df.outliers`.
+
+    On a dask frame `fit` computes and the per-row verbs are lazy. On a pandas frame all are eager.
+    No verb changes the frame that it is called on.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+
+    def fit(
+        self,
+        method: str | Method = "auto",
+        *,
+        columns: Names = None,
+        weights: Hashable | None = None,
+        by: Names = None,
+        covariates: Names = None,
+        transform: str | Mapping[Any, str | None] | None = None,
+        missing_values: Codes = None,
+        not_applicable: Codes = None,
+        id: Hashable | None = None,
+        seed: int = 0,
+        cache: bool | Literal["auto"] = "auto",
+        **settings: Any,
+    ) -> Model:
+        """Estimate a model of the clean data.
+
+        Parameters
+        ----------
+        method
+            A method's name or settings object. "auto" is the one that this release recommends.
+        columns
+            The variables to check. Default: the numeric columns that have no other role.
+        weights
+            A column of sampling weights. Rows of weight 0 are scored but not fitted.
+        by
+            One model for each group of these columns. A group that is too small, degenerate or
+            new, and a row whose key is missing, use the model of all rows pooled.
+        covariates
+            Trusted columns, numeric or categorical. They predict, and are never changed.
+        transform
+            "log", "log1p" or "asinh" for the variables and numeric covariates, or a mapping by
+            column. Values that the transform cannot take count as not applicable.
+        missing_values
+            Codes that mean missing, for all numeric columns or as a mapping by column.
+        not_applicable
+            Codes that are true answers outside the model, for all variables or by column.
+        id
+            A column that names each record. It is carried into edits and keys random draws.
+        seed
+            Seeds the sample that large fits start from.
+        cache
+            Whether to keep converted data in memory between passes. "auto": if it fits.
+        **settings
+            The method's own settings, such as `alpha`.
+
+        Raises
+        ------
+        DataError
+            If the data cannot be fitted. The message names the cause and the way out.
+        """
+        return fitting.fit(
+            self._frame,
+            registry.resolve(method, settings),
+            columns=columns,
+            weights=weights,
+            by=by,
+            covariates=covariates,
+            transform=transform,
+            missing_values=missing_values,
+            not_applicable=not_applicable,
+            id=id,
+            seed=seed,
+            cache=cache,
+        )
+
+    def score(self, model: Model, *, prefix: str = "") -> Frame:
+        """Add `outlier`, `outlier_score`, `n_observed` and the method's own columns.
+
+        `outlier` is NA for a row with nothing observed. `prefix` goes before each new name.
+        """
+        return scores.score(self._frame, _model(model), prefix)
+
+    def detect(self, method: str | Method = "auto", *, prefix: str = "", **options: Any) -> Frame:
+        """`fit`, then `score`."""
+        return self.score(self.fit(method, **options), prefix=prefix)
+
+    def suggest_edits(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
+        """One row for each suspect cell of each outlier, under the record's index.
+
+        `suggested` is the median of the cell's prediction from the cells that are trusted, and
+        `lower` and `upper` span 95% of it. `bounds` is as in `impute`.
+        """
+        return edits.suggest_edits(self._frame, _gaussian(model), bounds, prefix)
+
+    def impute(
+        self,
+        model: Model,
+        method: str = "mean",
+        outliers: str = "keep",
+        *,
+        bounds: Bounds = None,
+        seed: int | None = None,
+        prefix: str = "",
+    ) -> Frame:
+        """Fill the missing cells, and add a `<column>_status` for each variable.
+
+        Parameters
+        ----------
+        method
+            "mean" for the conditional mean, or "draw" for a draw from the conditional law.
+        outliers
+            "keep" changes no observed value; "edit" replaces the suspect cells; "winsorize" pulls
+            the record in to the cutoff; "replace" replaces all of it. In every mode, a suspect
+            value is not used to predict another.
+        bounds
+            (low, high) for all variables, or a mapping by column; None is no limit. The
+            prediction is cut off there, so that new values do not pile up on a bound.
+        seed
+            Seeds the draws. Default: the seed of the fit.
+        """
+        check_choice("method", method, imputation.METHODS)
+        check_choice("outliers", outliers, treatment.MODES)
+        gaussian = _gaussian(model)
+        return imputation.impute(
+            self._frame,
+            gaussian,
+            method=method,
+            outliers=outliers,
+            bounds=bounds,
+            seed=gaussian.seed if seed is None else fitting.check_seed(seed),
+            prefix=prefix,
+        )
+
+    def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
+        """Pull each outlier towards the centre until it sits on the cutoff, and add statuses."""
+        return imputation.impute(
+            self._frame,
+            _gaussian(model),
+            method=None,
+            outliers="winsorize",
+            bounds=bounds,
+            seed=0,
+            prefix=prefix,
+        )
+
+    def sensitivity(
+        self,
+        delta: Sequence[float] = (0.01, 0.04, 0.10),
+        lam: Sequence[float] = (0.5, 0.25, 0.01),
+        **options: Any,
+    ) -> xr.Dataset:
+        """`n_outliers` and `n_edits` of the contaminated normal over a grid of its settings.
+
+        Takes the arguments of `fit`. The whole grid is fitted in the same passes.
+        """
+        return sensitivity.sensitivity(self._frame, delta, lam, **options)
+
+
+pd.api.extensions.register_dataframe_accessor("outliers")(Outliers)
+register_dataframe_accessor("outliers")(Outliers)

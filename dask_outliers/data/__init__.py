@@ -1,0 +1,1 @@
+"""From a pandas frame to arrays and back: the roles of columns, codes and transforms."""

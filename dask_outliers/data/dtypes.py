@@ -1,0 +1,112 @@
+"""Reading numbers out of columns of any dtype, and writing them back without changing it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from dask_outliers.errors import DataError
+from dask_outliers.numerics.arrays import Array
+
+_NUMBER_OBJECTS = {"decimal", "floating", "integer", "mixed-integer-float"}
+
+
+def _is_arrow_decimal(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and pa.types.is_decimal(dtype.pyarrow_dtype)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether a column holds real numbers: not text, dates, categories or truth values."""
+    dtype = column.dtype
+    if types.is_object_dtype(dtype):
+        return types.infer_dtype(column.dropna()) in _NUMBER_OBJECTS
+    return types.is_integer_dtype(dtype) or types.is_float_dtype(dtype) or _is_arrow_decimal(dtype)
+
+
+def check_numbers(column: pd.Series) -> None:
+    """Refuse a column that holds anything but numbers. One with no values passes if untyped."""
+    if holds_numbers(column) or (types.is_object_dtype(column.dtype) and column.isna().all()):
+        return
+    raise DataError(
+        f"column {column.name!r} has dtype {column.dtype} and does not hold real numbers. "
+        "Convert it (pandas.to_numeric), or leave it out."
+    )
+
+
+def to_floats(column: pd.Series) -> Array:
+    """A column's values as float64 with NaN for missing. The result may be a read-only view."""
+    if types.is_object_dtype(column.dtype):
+        check_numbers(column)
+        return column.where(column.notna(), np.nan).to_numpy(np.float64)
+    if isinstance(column.dtype, np.dtype):
+        return np.ascontiguousarray(column.to_numpy(np.float64))
+    if _is_arrow_decimal(column.dtype):  # Arrow's direct cast is not correctly rounded
+        text = pa.array(column).cast(pa.string())
+        return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def matches(values: Array, codes: Sequence[float], dtype: Any) -> Array:
+    """Which values are one of the codes, as a column of that dtype would store them."""
+    found = np.zeros(len(values), bool)
+    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    for code in codes:
+        found |= values == (float(stored.type(code)) if stored.kind == "f" else code)
+    return found
+
+
+def representable(values: Array, dtype: Any, low: float = -np.inf, high: float = np.inf) -> Array:
+    """The nearest values within the bounds that a column of that dtype can hold."""
+    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    if _is_arrow_decimal(dtype):
+        scale, most = 10.0**dtype.pyarrow_dtype.scale, 10.0**dtype.pyarrow_dtype.precision - 1
+        least = -most
+    elif stored.kind in "iu":
+        scale, least, most = 1.0, float(np.iinfo(stored).min), float(np.iinfo(stored).max)
+    elif stored.kind == "f" and stored.itemsize < 8:
+        largest, endless = float(np.finfo(stored).max), stored.type(np.inf)
+        near = np.clip(values, max(low, -largest), min(high, largest)).astype(stored)
+        near = np.where(near.astype(float) < low, np.nextafter(near, endless), near)
+        return np.where(near.astype(float) > high, np.nextafter(near, -endless), near).astype(float)
+    else:
+        return np.clip(values, low, high)
+    if most > 2**53:  # the limit itself may have been rounded outwards
+        least, most = least * (1 - 1e-15), most * (1 - 1e-15)
+    first = max(np.ceil(low * scale - 1e-9 * (scale > 1)), least)
+    last = min(np.floor(high * scale + 1e-9 * (scale > 1)), most)
+    return np.clip(np.rint(values * scale), first, last) / scale
+
+
+def with_values(column: pd.Series, rows: Array, values: Array) -> Any:
+    """A copy of the column's array with representable `values` in `rows`, and no other change."""
+    dtype = column.dtype
+    if len(rows) == 0:
+        return column.array
+    new: Any = values
+    if _is_arrow_decimal(dtype):
+        digits = np.char.mod(f"%.{max(dtype.pyarrow_dtype.scale, 0)}f", values)
+        new = pd.array(pa.array(digits).cast(dtype.pyarrow_dtype), dtype=dtype)
+    elif types.is_object_dtype(dtype):
+        if types.infer_dtype(column.dropna()) == "decimal":
+            new = np.frompyfunc(Decimal, 1, 1)(values.astype(str).astype(object))
+    else:
+        new = values.astype(getattr(dtype, "numpy_dtype", dtype))
+    array = column.array.copy()
+    array[rows] = new
+    return array
+
+
+def check_free(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:
+    """Refuse to add a column under a name that the user's frame already has."""
+    taken = [name for name in names if name in frame.columns]
+    if taken:
+        raise DataError(
+            f"the frame already has a column named {taken[0]!r}, which the result would "
+            "overwrite. Pass prefix= (such as prefix='check_'), or rename the column."
+        )

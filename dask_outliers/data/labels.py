@@ -1,0 +1,71 @@
+"""Group keys, category labels and record ids, in a form that does not depend on the dtype."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from dask_outliers.data.dtypes import to_floats
+from dask_outliers.numerics.arrays import Array
+
+Label: TypeAlias = bool | int | float | str
+Key: TypeAlias = tuple[Label, ...]
+
+
+def plain(value: Any) -> Label:
+    """A label as JSON can hold it. 1 and 1.0 are one label; dates and the like become text."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    return str(value)
+
+
+def ordered(keys: Iterable[Key]) -> list[Key]:
+    """Sort keys, numbers before text."""
+    return sorted(keys, key=lambda key: [(isinstance(label, str), label) for label in key])
+
+
+def factorize(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Array, list[Key]]:
+    """Each row's position among the distinct keys of some columns (-1 if any is missing)."""
+    codes = np.zeros(len(frame), np.int64)
+    keys: list[Key] = [()]
+    for name in names:
+        column, uniques = pd.factorize(frame[name])
+        labels = [plain(value) for value in uniques.tolist()]
+        if types.is_float_dtype(uniques.dtype) and "nan" in labels:  # an Arrow NaN is not null
+            column[column == labels.index("nan")] = -1
+        if keys == [()]:
+            codes, keys = column.astype(np.int64, copy=False), [(label,) for label in labels]
+            continue
+        known = (codes >= 0) & (column >= 0)
+        combined, pairs = pd.factorize(codes[known] * len(labels) + column[known])
+        codes = np.full(len(frame), -1)
+        codes[known] = combined
+        keys = [(*keys[pair // len(labels)], labels[pair % len(labels)]) for pair in pairs.tolist()]
+    return codes, keys
+
+
+def id_keys(column: pd.Series) -> Array:
+    """A 64-bit key for each id, the same under every integer dtype and every string dtype."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        keys = np.append(id_keys(pd.Series(column.cat.categories)), np.uint64(0))
+        return keys[column.cat.codes.to_numpy()]
+    if types.is_integer_dtype(column.dtype):
+        wide = np.uint64 if types.is_unsigned_integer_dtype(column.dtype) else np.int64
+        return column.fillna(0).to_numpy(wide).view(np.uint64)
+    if types.is_float_dtype(column.dtype):
+        values = np.nan_to_num(to_floats(column))
+        whole = (values == np.rint(values)) & (np.abs(values) < 2**63)
+        keys = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
+        return keys.view(np.uint64)
+    text = column.astype(object).where(column.notna(), "").map(str).to_numpy(object)
+    return pd.util.hash_array(text, categorize=False)

@@ -1,0 +1,145 @@
+"""How a frame's rows become the arrays that a model works on."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.labels import Key, Label, factorize
+from dask_outliers.data.roles import Roles
+from dask_outliers.errors import DataWarning, listing
+from dask_outliers.numerics import kernels
+from dask_outliers.numerics.arrays import HUGE, Array, frozen
+
+_BLOCK_CELLS = 1 << 20
+_BLOCK_ROWS_PER_GROUP = 64
+
+
+def chunks(frame: pd.DataFrame, size: int) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Cut a frame into even pieces of at most `size` rows, at least one, with their offsets."""
+    if len(frame) <= size:
+        yield 0, frame
+        return
+    size = -(-len(frame) // -(-len(frame) // size))
+    for start in range(0, len(frame), size):
+        yield start, frame.iloc[start : start + size]
+
+
+def shown(key: Key | None) -> object:
+    """A group's key as the user writes it: one label, or a tuple of them."""
+    return key[0] if key is not None and len(key) == 1 else key
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Some rows on the model's scale.
+
+    Attributes
+    ----------
+    values : (d, n) float
+        Numeric covariates, category dummies, then the variables; NaN where unobserved.
+    groups : (n,) int
+    not_applicable : (variables, n) bool
+    """
+
+    values: Array
+    groups: Array
+    not_applicable: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The roles of the columns, and what the fitted file showed of their categories and groups.
+
+    Group `i` is `groups[i]`. The last group, `pooled`, stands for all rows together: it serves
+    the groups in `pooled_groups` (None for a missing key), each listed with its reason, and any
+    group that is new. Without `by` it is the only one.
+    """
+
+    roles: Roles
+    levels: tuple[tuple[Label, ...], ...] = ()
+    groups: tuple[Key, ...] = ()
+    pooled_groups: tuple[tuple[Key | None, str], ...] = ()
+
+    @property
+    def pooled(self) -> int:
+        return len(self.groups)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.groups) + 1
+
+    @cached_property
+    def terms(self) -> list[object]:
+        """The names of the covariate rows of `Cells.values`. A factor's first level has none."""
+        dummies = [
+            f"{name}[{level}]"
+            for name, levels in zip(self.roles.factors, self.levels, strict=True)
+            for level in levels[1:]
+        ]
+        return [*(covariate.name for covariate in self.roles.covariates), *dummies]
+
+    @property
+    def n_covariates(self) -> int:
+        return len(self.terms)
+
+    @property
+    def width(self) -> int:
+        return len(self.terms) + len(self.roles.variables)
+
+    @property
+    def block_rows(self) -> int:
+        """Few enough rows to stay in cache, but enough for each group to fill a loop."""
+        rows = _BLOCK_CELLS // max(self.width, 10)
+        return min(max(rows, _BLOCK_ROWS_PER_GROUP * self.n_groups), 8 * rows)
+
+    @cached_property
+    def _positions(self) -> dict[Key | None, int]:
+        own = {key: position for position, key in enumerate(self.groups)}
+        return {**{key: self.pooled for key, _ in self.pooled_groups}, **own}
+
+    def group_of(self, frame: pd.DataFrame) -> Array:
+        """Each row's group."""
+        if not self.roles.by:
+            return np.zeros(len(frame), np.int64)
+        codes, keys = factorize(frame, self.roles.by)
+        table = np.array([*(self._positions.get(key, -1) for key in keys), self.pooled])
+        if new := [shown(keys[i]) for i in np.flatnonzero(table < 0) if i in codes]:
+            message = f"the fit had no group {listing(new)}, so the pooled model is used for it."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return np.where(table < 0, self.pooled, table)[codes]
+
+    def level_of(self, frame: pd.DataFrame, factor: int) -> Array:
+        """Each row's position among a factor's levels; -1 if it is missing or new."""
+        codes, keys = factorize(frame, [self.roles.factors[factor]])
+        positions = {(level,): i for i, level in enumerate(self.levels[factor])}
+        return np.array([*(positions.get(key, -1) for key in keys), -1])[codes]
+
+    def cells(self, frame: pd.DataFrame) -> Cells:
+        """Convert rows. A new or missing category, or an absurd covariate, counts as missing."""
+        roles, k = self.roles, self.n_covariates
+        values = np.empty((self.width, len(frame)))
+        not_applicable = np.zeros((len(roles.variables), len(frame)), bool)
+        places = [*range(len(roles.covariates)), *range(k, self.width)]
+        for j, variable in zip(places, (*roles.covariates, *roles.variables), strict=True):
+            column, outside, _ = variable.read(frame)
+            row = values[j]
+            kernels.runs.copy_clipped(frozen(column), row)
+            if j < k or variable.transform.name != "none":
+                huge = np.flatnonzero(np.abs(row) >= HUGE)
+                kept, row[huge] = (row[huge] if j >= k else np.nan), np.nan
+                variable.transform.apply(row)
+                row[huge] = kept
+            if j >= k and outside is not None:
+                not_applicable[j - k] = outside
+        j = len(roles.covariates)
+        for factor, levels in enumerate(self.levels):
+            level, dummies = self.level_of(frame, factor), np.arange(1, len(levels))[:, None]
+            values[j : j + len(dummies)] = np.where(level < 0, np.nan, level == dummies)
+            j += len(dummies)
+        return Cells(values, self.group_of(frame), not_applicable)

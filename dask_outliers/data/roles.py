@@ -1,0 +1,222 @@
+"""Which column plays which part, checked against the frame before anything is computed."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from dask_outliers.data.dtypes import check_numbers, holds_numbers, matches, to_floats
+from dask_outliers.data.transforms import Transform
+from dask_outliers.errors import DataError, listing, nearest
+from dask_outliers.numerics.arrays import Array
+
+#: The most columns that a model may have: variables, covariates and category dummies together.
+MAX_TERMS = 1000
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A numeric column, with its codes and its transform."""
+
+    name: Hashable
+    transform: Transform = field(default_factory=Transform)
+    missing_values: tuple[float, ...] = ()
+    not_applicable: tuple[float, ...] = ()
+
+    def read(self, frame: pd.DataFrame) -> tuple[Array, Array | None, int]:
+        """Read the column on the user's scale.
+
+        Returns its values, with NaN for all that the model does not see; which of those are
+        not applicable, if any can be; and how many are so only because of the transform.
+        """
+        column = frame[self.name]
+        values, floor = to_floats(column), self.transform.floor
+        if self.missing_values:
+            values = np.where(matches(values, self.missing_values, column.dtype), np.nan, values)
+        if not self.not_applicable and floor == -np.inf:
+            return values, None, 0
+        outside = matches(values, self.not_applicable, column.dtype)
+        coded = np.count_nonzero(outside)
+        if floor > -np.inf:
+            outside |= (values <= floor) & (values > -np.inf)
+        n_outside = np.count_nonzero(outside)
+        if n_outside:
+            values = np.where(outside, np.nan, values)
+        return values, outside, int(n_outside - coded)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns of a fit. `factors` are the categorical covariates."""
+
+    variables: tuple[Variable, ...]
+    covariates: tuple[Variable, ...] = ()
+    factors: tuple[Hashable, ...] = ()
+    by: tuple[Hashable, ...] = ()
+    weights: Hashable | None = None
+    id: Hashable | None = None
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def scored(self) -> list[Hashable]:
+        """The columns that scoring reads."""
+        names = [*self.columns, *(c.name for c in self.covariates), *self.factors, *self.by]
+        return list(dict.fromkeys(names))
+
+    @property
+    def fitted(self) -> list[Hashable]:
+        """The columns that fitting reads."""
+        return list(dict.fromkeys([*self.scored, *as_names(self.weights)]))
+
+    def check(self, frame: pd.DataFrame, *, with_id: bool = False) -> None:
+        """Refuse a frame that cannot be scored."""
+        check_present(frame, [*self.scored, *as_names(self.id if with_id else None)])
+        for variable in (*self.variables, *self.covariates):
+            check_numbers(frame[variable.name])
+
+
+def as_names(names: Any) -> list[Hashable]:
+    """No name, one name or several, as a list."""
+    if names is None:
+        return []
+    several = names if types.is_list_like(names) else [names]
+    return [name.item() if isinstance(name, np.generic) else name for name in several]
+
+
+def check_present(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
+    """Refuse a name that the frame lacks, or has twice."""
+    if frame.columns.nlevels > 1:
+        raise DataError("the frame's columns have several levels. Flatten them to plain names.")
+    twice = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name in twice:
+            raise DataError(f"the frame has more than one column named {name!r}. Rename one.")
+        if name not in frame.columns:
+            in_index = name is not None and name in frame.index.names
+            hint = "It is in the index: call reset_index()." if in_index else ""
+            raise DataError(f"the frame has no column {name!r}. {hint or nearest(name, frame)}")
+
+
+def per_column(option: str, value: Any, default_for: Sequence, allowed: Sequence) -> dict:
+    """An option given once for all columns, or as a mapping by column, as a mapping."""
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(default_for, value)
+    for name in value:
+        if name not in allowed:
+            raise DataError(
+                f"{option}= names {name!r}, which is not among the numeric columns that it "
+                f"applies to. {nearest(name, allowed)}"
+            )
+    return dict(value)
+
+
+def _codes(option: str, codes: Any) -> tuple[float, ...]:
+    codes = as_names(codes)
+    for code in codes:
+        if not isinstance(code, Real | Decimal):
+            raise DataError(f"{option}= takes numbers, not {code!r}. Convert text columns first.")
+    return tuple(float(code) for code in codes if code == code)
+
+
+def _is_categorical(column: pd.Series) -> bool:
+    dtype = column.dtype
+    if types.is_object_dtype(dtype):
+        return not holds_numbers(column)
+    return (
+        isinstance(dtype, pd.CategoricalDtype)
+        or types.is_bool_dtype(dtype)
+        or types.is_string_dtype(dtype)
+        or str(dtype).startswith("dictionary")
+    )
+
+
+def _check_distinct(given: Mapping[str, list[Hashable]]) -> None:
+    for option, names in given.items():
+        if len(set(names)) < len(names):
+            twice = [name for name in dict.fromkeys(names) if names.count(name) > 1]
+            raise DataError(f"{option}= lists {listing(twice)} more than once. List each once.")
+        if option in ("weights", "id") and len(names) > 1:
+            raise DataError(f"{option}= takes the name of one column, not {listing(names)}.")
+        shared = [name for name in names if name in given["columns"]]
+        if option != "columns" and shared:
+            raise DataError(
+                f"{listing(shared)} is given both in columns= and in {option}=. A column that "
+                "is checked can have no other role: drop it from one."
+            )
+
+
+def assign_roles(
+    frame: pd.DataFrame,
+    *,
+    columns: Any = None,
+    weights: Any = None,
+    by: Any = None,
+    covariates: Any = None,
+    transform: Any = None,
+    missing_values: Any = None,
+    not_applicable: Any = None,
+    id: Any = None,
+) -> Roles:
+    """Turn the arguments of `fit` into roles, using only the frame's names and dtypes."""
+    options = {"weights": weights, "by": by, "covariates": covariates, "id": id}
+    for option in ("weights", "by", "id"):
+        if hasattr(options[option], "dtype") and np.ndim(options[option]):
+            raise DataError(f"{option}= takes a column's name, not values. Add them as a column.")
+    given = {option: as_names(names) for option, names in options.items()}
+    others = [name for names in given.values() for name in names]
+    check_present(frame, others)
+    if columns is None:
+        columns = [n for n, column in frame.items() if n not in others and holds_numbers(column)]
+    checked = given["columns"] = as_names(columns)
+    check_present(frame, checked)
+    if not checked:
+        raise DataError("there is no numeric column to check. Name some with columns=.")
+    _check_distinct(given)
+
+    factors = [name for name in given["covariates"] if _is_categorical(frame[name])]
+    trusted = [name for name in given["covariates"] if name not in factors]
+    numeric = [*checked, *trusted]
+    for name in [*numeric, *given["weights"]]:
+        check_numbers(frame[name])
+    check_width(len(numeric))
+    transforms = per_column("transform", transform, numeric, numeric)
+    missing = per_column("missing_values", missing_values, numeric, numeric)
+    outside = per_column("not_applicable", not_applicable, checked, numeric)
+
+    def variable(name: Hashable) -> Variable:
+        absent = _codes("missing_values", missing.get(name))
+        inapplicable = _codes("not_applicable", outside.get(name))
+        if both := set(absent) & set(inapplicable):
+            raise DataError(
+                f"code {listing(both)} of column {name!r} is in both missing_values= and "
+                "not_applicable=. Drop it from one."
+            )
+        return Variable(name, Transform(transforms.get(name) or "none"), absent, inapplicable)
+
+    return Roles(
+        variables=tuple(map(variable, checked)),
+        covariates=tuple(map(variable, trusted)),
+        factors=tuple(factors),
+        by=tuple(given["by"]),
+        weights=next(iter(given["weights"]), None),
+        id=next(iter(given["id"]), None),
+    )
+
+
+def check_width(n_terms: int) -> None:
+    """Refuse a model too wide to estimate."""
+    if n_terms > MAX_TERMS:
+        raise DataError(
+            f"the model would have {n_terms:,} variables, covariates and categories, and the "
+            f"limit is {MAX_TERMS:,}. Name fewer, or pass a column of many categories as by=."
+        )

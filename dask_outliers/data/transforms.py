@@ -1,0 +1,64 @@
+"""Monotone maps from the user's scale to the model's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_outliers.errors import check_choice
+from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.distributions import log_normal_mass, truncated_mean
+
+# name: the map, its inverse, the value that it needs exceeded, and the inverse as terms c exp(t z)
+_MAPS: dict[str, tuple[Callable, Callable, float, tuple[tuple[float, int], ...]]] = {
+    "none": (np.positive, np.positive, -np.inf, ()),
+    "log": (np.log, np.exp, 0.0, ((1, 1),)),
+    "log1p": (np.log1p, np.expm1, -1.0, ((1, 1), (-1, 0))),
+    "asinh": (np.arcsinh, np.sinh, -np.inf, ((0.5, 1), (-0.5, -1))),
+}
+_LARGEST_EXPONENT = float(np.log(HUGE))
+
+
+@dataclass(frozen=True)
+class Transform:
+    """One of "none", "log", "log1p" and "asinh"."""
+
+    name: str = "none"
+
+    def __post_init__(self) -> None:
+        check_choice("transform", self.name, _MAPS)
+
+    @property
+    def floor(self) -> float:
+        """Values at or below this have no image."""
+        return _MAPS[self.name][2]
+
+    def apply(self, values: Array) -> None:
+        """Move values to the model's scale in place. They must lie above `floor`, or be NaN."""
+        if self.name != "none":
+            _MAPS[self.name][0](values, out=values)
+
+    def limit(self, bound: float) -> float:
+        """A bound of the user's, on the model's scale."""
+        return -np.inf if bound <= self.floor else float(_MAPS[self.name][0](bound))
+
+    def invert(self, values: Array) -> Array:
+        """Move values back to the user's scale."""
+        if self.name == "none":
+            return values
+        return _MAPS[self.name][1](np.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+
+    def mean(self, center: Array, spread: Array, low: Array, high: Array) -> Array:
+        """The user's-scale mean of center + spread Z, for a standard normal Z within limits."""
+        if self.name == "none":
+            return center + spread * truncated_mean(low, high)
+        total, mass = np.zeros_like(center), log_normal_mass(low, high)
+        for factor, power in _MAPS[self.name][3]:
+            tilt = power * spread
+            exponent = (
+                power * center + tilt**2 / 2 + log_normal_mass(low - tilt, high - tilt) - mass
+            )
+            total += factor * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
+        return total

@@ -1,0 +1,1 @@
+"""What a model does to rows: scores, suggested edits, winsorizing and imputation."""

@@ -1,0 +1,82 @@
+"""The table of suggested edits: one row for each suspect cell."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.dtypes import check_free, to_floats
+from dask_outliers.editing.suspects import find_suspects
+from dask_outliers.editing.values import Range, ranges
+from dask_outliers.engine.maps import RowMap
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.gaussian import predict
+
+COVERAGE = 0.95
+FAR, AMBIGUOUS = "far from its prediction", "ambiguous: {!r} explains the record about as well"
+
+
+def _labels(names: list[Any], codes: Array) -> Any:
+    """Names by position, with -1 for none; as text if they all are."""
+    dtype = "string" if all(isinstance(name, str) for name in names) else object
+    return pd.array(names, dtype=dtype).take(codes, allow_fill=True)
+
+
+def _table(
+    model: GaussianModel, limits: list[Range], prefix: str, frame: pd.DataFrame, _: int
+) -> dict[Hashable, Any]:
+    cells, k, names = model.layout.cells(frame), model.layout.n_covariates, model.columns
+    suspects = find_suspects(model, cells)
+    groups = cells.groups[suspects.rows]
+    center, variance = predict(suspects.trusted, groups, model.estimate)
+    after = model.assess(suspects.trusted, groups)
+
+    variable, record = np.nonzero(suspects.rank)
+    order = np.lexsort((suspects.rank[variable, record], record))
+    variable, record = variable[order], record[order]
+    rank, rows = suspects.rank[variable, record], suspects.rows[record]
+    value, suggested, lower, upper = np.empty((4, len(rows)))
+    for j in np.unique(variable):
+        own, limit = variable == j, limits[j]
+        normal = center[k + j, record[own]], variance[k + j, record[own]]
+        value[own] = to_floats(frame[names[j]].take(rows[own]))
+        low, middle, high = (
+            limit.transform.invert(limit.quantile(level, *normal))
+            for level in ((1 - COVERAGE) / 2, 0.5, (1 + COVERAGE) / 2)
+        )
+        suggested[own] = limit.writable(middle)
+        lower[own], upper[own] = np.minimum(low, suggested[own]), np.maximum(high, suggested[own])
+
+    rival = np.where(rank == 1, suspects.rival[record], -1)
+    table = {
+        "variable": _labels(names, variable),
+        "value": value,
+        "suggested": suggested,
+        "lower": lower,
+        "upper": upper,
+        "rank": rank,
+        "reason": _labels([FAR, *map(AMBIGUOUS.format, names)], rival + 1),
+        "alternative": _labels(names, rival),
+        "distance2": suspects.judged["distance2"][record],
+        "p_value": suspects.judged["p_value"][record],
+        "distance2_after": after["distance2"][record],
+        "p_value_after": after["p_value"][record],
+    }
+    columns: dict[Hashable, Any] = {None: frame.index.take(rows)}
+    if (id_name := model.layout.roles.id) is not None:
+        check_free(pd.DataFrame(columns=[id_name]), [prefix + name for name in table])
+        columns[id_name] = frame[id_name].array.take(rows)
+    return columns | {prefix + name: values for name, values in table.items()}
+
+
+def suggest_edits(frame: Frame, model: GaussianModel, bounds: Any, prefix: str) -> Frame:
+    known, roles = schema(frame), model.layout.roles
+    roles.check(known, with_id=True)
+    table = partial(_table, model, ranges(roles, known, bounds), prefix)
+    return RowMap(table, model.layout.block_rows, table=True).over(frame)

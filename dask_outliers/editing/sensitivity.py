@@ -1,0 +1,70 @@
+"""How the contaminated normal's findings depend on its two settings."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_outliers.editing.suspects import find_suspects
+from dask_outliers.engine.maps import reduce_rows
+from dask_outliers.engine.partitions import Frame, Job
+from dask_outliers.methods.base import check_between
+from dask_outliers.methods.contaminated import ContaminatedNormal, fit_mixture
+from dask_outliers.methods.fitting import opened, warn
+from dask_outliers.methods.registry import resolve
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.fixed_point import Solution
+
+_ARGUMENTS = {
+    *("columns", "weights", "by", "covariates", "transform", "missing_values", "not_applicable"),
+    *("id", "seed", "cache"),
+}
+
+
+def _counts(frame: pd.DataFrame, models: list[GaussianModel]) -> Array:
+    found = (find_suspects(model, model.layout.cells(frame)) for model in models)
+    return np.array([(len(each.rows), np.count_nonzero(each.rank)) for each in found])
+
+
+def _axis(option: str, values: Sequence[float] | float) -> list[float]:
+    axis = list(dict.fromkeys(np.atleast_1d(values).tolist()))
+    for value in axis or [None]:
+        check_between(option, value, 0, 1)
+    return axis
+
+
+def sensitivity(
+    frame: Frame, delta: Sequence[float], lam: Sequence[float], **options: Any
+) -> xr.Dataset:
+    """Fit every pair of settings as further groups of one fit, then count in one more pass."""
+    axes = {"delta": _axis("delta", delta), "lam": _axis("lam", lam)}
+    grid = list(itertools.product(*axes.values()))
+    settings = {name: options.pop(name) for name in set(options) - _ARGUMENTS}
+    base: Any = resolve(ContaminatedNormal.name, settings)
+    with opened(frame, copies=len(grid), **options) as source:
+        layout = source.layout
+        pairs = np.repeat(grid, layout.n_groups, axis=0)
+        (estimate, converged, n_iter), rule = fit_mixture(source, pairs, np.False_, base.max_iter)
+    models = [
+        base.model(source, Solution(estimate.take(own), converged[own], n_iter), rule.take(own))
+        for own in np.arange(len(pairs)).reshape(len(grid), -1)
+    ]
+    warn(tuple(dict.fromkeys(message for model in models for message in model.warnings)))
+    counts = reduce_rows(frame, layout.roles.scored, Job(_counts, models), layout.block_rows)
+    results = {
+        "n_outliers": counts[:, 0],
+        "n_edits": counts[:, 1],
+        "converged": np.array([model.converged for model in models]),
+    }
+    shape = [len(axis) for axis in axes.values()]
+    return xr.Dataset(
+        {name: (list(axes), values.reshape(shape)) for name, values in results.items()},
+        coords=axes,
+        attrs={"n_rows": models[0].n_rows, "n_passes": source.n_passes + 1},
+    )

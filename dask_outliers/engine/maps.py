@@ -1,0 +1,99 @@
+"""Row maps: lazy on a dask frame, eager and on every core on a pandas frame.
+
+New columns are attached by position inside each partition. Nothing is ever aligned on the
+index, which may repeat from one partition to the next.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import pandas as pd
+
+from dask_outliers.data.layout import chunks
+from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema
+from dask_outliers.numerics.merging import fold
+
+#: Takes some rows and the position of the first in the file; returns columns by name.
+RowFunction = Callable[[pd.DataFrame, int], dict[Hashable, Any]]
+
+
+def _joined(pieces: list[Any]) -> Any:
+    if len(pieces) == 1:
+        return pieces[0]
+    series = [pd.Series(piece, dtype=piece.dtype, copy=False) for piece in pieces]
+    return pd.concat(series, ignore_index=True).array
+
+
+@dataclass(frozen=True, eq=False)
+class RowMap:
+    """A function of rows, applied `block_rows` at a time.
+
+    Its columns replace or join those of the frame. With `table`, they make a frame of their own
+    instead, and the entry under None is that frame's index.
+    """
+
+    function: RowFunction
+    block_rows: int
+    table: bool = False
+
+    def pieces(self, frame: pd.DataFrame, offset: int) -> list[dict[Hashable, Any]]:
+        return [self.function(rows, offset + at) for at, rows in chunks(frame, self.block_rows)]
+
+    def assemble(self, frame: pd.DataFrame, pieces: list[dict[Hashable, Any]]) -> pd.DataFrame:
+        if self.table:
+            first, *rest = (piece.pop(None) for piece in pieces)
+            result = pd.DataFrame(index=first.append(rest))
+        else:
+            result = frame.copy(deep=not _copies_on_write())
+        for name in pieces[0]:
+            values = _joined([piece[name] for piece in pieces])
+            result[name] = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
+        return result
+
+    def __call__(self, frame: pd.DataFrame, offset: int = 0) -> pd.DataFrame:
+        return self.assemble(frame, self.pieces(frame, offset))
+
+    def over(self, frame: Frame, *, positions: bool = False) -> Frame:
+        """Apply the map. Ask for `positions` if the function uses its rows' place in the file."""
+        if isinstance(frame, pd.DataFrame):
+            parts, offsets = Partitions.of_views(frame)
+            pieces = parts.map(Job(self.pieces), offsets).gather()
+            return self.assemble(frame, [piece for part in pieces for piece in part])
+        meta = self(schema(frame))
+        if positions:
+            return self._with_positions(frame, meta)
+        return frame.map_partitions(_apply, constant(Job(self)), meta=meta, enforce_metadata=False)
+
+    def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
+        """Chain each partition's offset to the one before, which stays lazy and streams."""
+        frame = frame.optimize()
+        parts, offsets = frame.to_delayed(optimize_graph=False), [0]
+        for part in parts[:-1]:
+            offsets.append(dask.delayed(operator.add)(offsets[-1], dask.delayed(len)(part)))
+        mapped = Partitions(parts, None).map(Job(self), offsets)
+        divisions = frame.divisions if frame.known_divisions else None
+        with dask.config.set({"dataframe.convert-string": False}):
+            return dd.from_delayed(mapped.parts, meta, divisions=divisions, verify_meta=False)
+
+
+def _apply(frame: pd.DataFrame, job: Job) -> pd.DataFrame:
+    return job.run(frame)
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+
+
+def _fold_chunks(frame: pd.DataFrame, job: Job, block_rows: int) -> Any:
+    return fold(job.run(rows) for _, rows in chunks(frame, block_rows))
+
+
+def reduce_rows(frame: Frame, columns: list[Hashable], job: Job, block_rows: int) -> Any:
+    """Merge a statistic of the frame's rows, usable or not, in one pass."""
+    return Partitions.of(frame, columns).map(Job(_fold_chunks, job, block_rows)).reduce()

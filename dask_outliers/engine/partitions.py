@@ -1,0 +1,90 @@
+"""A pandas or dask frame as a list of tasks, and tree reductions over them."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask
+import pandas as pd
+from dask.system import CPU_COUNT
+
+from dask_outliers.data.layout import chunks
+from dask_outliers.numerics.merging import FAN_IN, merge
+
+#: A pandas or a dask DataFrame.
+Frame: TypeAlias = Any
+
+_LEAST_ROWS = 50_000
+_PARTS_PER_CORE = 4
+
+
+def schema(frame: Frame) -> pd.DataFrame:
+    """A pandas frame with the names and dtypes of `frame`, had without computing."""
+    return frame if isinstance(frame, pd.DataFrame) else frame._meta
+
+
+def constant(value: Any) -> Any:
+    """Put a value in a graph once, under a key of its own, without hashing or searching it."""
+    return dask.delayed(value, name=f"outliers-constant-{uuid.uuid4().hex}", traverse=False)
+
+
+def _merge(*parts: Any) -> Any:
+    return merge(parts)
+
+
+class Job:
+    """A function and the arguments that follow each partition's own, opaque to dask."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.function, self.arguments = function, arguments
+
+    def run(self, *own: Any) -> Any:
+        return self.function(*own, *self.arguments)
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """Delayed values, and the scheduler for them: None leaves the choice to dask."""
+
+    parts: Sequence[Any]
+    scheduler: str | None
+
+    @classmethod
+    def of(cls, frame: Frame, columns: Sequence[Hashable]) -> Partitions:
+        """The partitions of a frame, with at least those columns."""
+        if isinstance(frame, pd.DataFrame):
+            return cls.of_views(frame)[0]
+        return cls(frame[list(columns)].to_delayed(), None)
+
+    @classmethod
+    def of_views(cls, frame: pd.DataFrame) -> tuple[Partitions, list[int]]:
+        """A pandas frame cut into a few views for each core, and the offset of each."""
+        size = max(_LEAST_ROWS, -(-len(frame) // (_PARTS_PER_CORE * CPU_COUNT)))
+        views = dict(chunks(frame, size))
+        parts = [constant(view) for view in views.values()]
+        return cls(parts, "threads" if len(parts) > 1 else "sync"), list(views)
+
+    def map(self, job: Job, *per_part: Sequence[Any]) -> Partitions:
+        """Run a job on each partition, followed by its item of each further sequence."""
+        shared, run = constant(job), dask.delayed(Job.run, name="outliers-pass", pure=False)
+        tasks = [run(shared, *own) for own in zip(self.parts, *per_part, strict=True)]
+        return Partitions(tasks, self.scheduler)
+
+    def reduce(self) -> Any:
+        """Merge the partitions' values in a tree, in one compute."""
+        level, combine = list(self.parts), dask.delayed(_merge, name="outliers-merge", pure=False)
+        while len(level) > 1:
+            level = [combine(*level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
+        return dask.compute(level[0], scheduler=self.scheduler, optimize_graph=False)[0]
+
+    def gather(self) -> list[Any]:
+        """Every partition's value, in one compute."""
+        return list(dask.compute(*self.parts, scheduler=self.scheduler, optimize_graph=False))
+
+    def persist(self) -> Partitions:
+        """Compute the partitions and keep them in memory for as long as the result lives."""
+        kept = dask.persist(*self.parts, scheduler=self.scheduler, optimize_graph=False)
+        return Partitions(kept, self.scheduler)

@@ -1,0 +1,191 @@
+"""A file as a method sees it: counts, a bounded sample, and passes over all of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.census import Census
+from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.layout import Layout, chunks
+from dask_outliers.data.roles import Roles
+from dask_outliers.engine.partitions import Frame, Job, Partitions
+from dask_outliers.engine.resources import cluster_client, free_memory
+from dask_outliers.numerics import kernels
+from dask_outliers.numerics.arrays import Array, frozen
+from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.distributions import uniforms
+from dask_outliers.numerics.merging import fold, merge
+
+T = TypeVar("T")
+
+#: Rows sampled for each group, unless the dask setting "outliers.sample-rows" gives another number.
+SAMPLE_ROWS = 32_768
+_FULL_SAMPLES = 16  # with more groups than this, they share that many samples' worth of rows
+_ROWS_PER_TERM = 20
+_ROWS_PER_LEVEL = 50
+_CENSUS_ROWS = 1 << 18
+_SAMPLE_STREAM = -1
+_CACHE_SHARE = 0.25
+
+
+def _census(frame: pd.DataFrame, roles: Roles) -> Census:
+    census = fold(Census.of(chunk, roles) for _, chunk in chunks(frame, _CENSUS_ROWS))
+    return replace(census, lengths=(len(frame),))
+
+
+@dataclass(frozen=True, eq=False)
+class _Converter:
+    """Makes blocks. A row appears under its own group, if that has a model, and under `pooled`.
+
+    Methods therefore treat the pooled model as one more group. A row's number is its position
+    in the file, and its weight is relative to the largest.
+    """
+
+    layout: Layout
+    largest_weight: float
+
+    def convert(self, frame: pd.DataFrame, rows: Array, keep: Array | None = None) -> list[Block]:
+        """Blocks of the usable rows; `keep` (2, n) further selects for pooled and own groups."""
+        layout, k = self.layout, self.layout.n_covariates
+        cells, flags = layout.cells(frame), np.zeros(len(frame), np.uint8)
+        for column in cells.values[k:]:
+            kernels.runs.mark(frozen(column), flags)
+        usable, weights = flags == kernels.runs.OBSERVED, np.ones(len(frame))
+        if layout.roles.weights is not None:
+            weights = to_floats(frame[layout.roles.weights]) / self.largest_weight
+            usable &= weights > 0
+        memberships = [np.where(usable, layout.pooled, -1)]
+        if layout.groups:
+            memberships.append(np.where(usable & (cells.groups < layout.pooled), cells.groups, -1))
+        return [
+            Block.of(
+                cells.values,
+                groups if keep is None else np.where(keep[i], groups, -1),
+                layout.n_groups,
+                k,
+                weights=weights,
+                rows=rows,
+                overwrite=i == len(memberships) - 1,
+            )
+            for i, groups in enumerate(memberships)
+        ]
+
+    def blocks(self, frame: pd.DataFrame, offset: int) -> Iterator[Block]:
+        for start, chunk in chunks(frame, self.layout.block_rows):
+            yield from self.convert(chunk, np.arange(offset + start, offset + start + len(chunk)))
+
+    def block_list(self, frame: pd.DataFrame, offset: int) -> list[Block]:
+        return list(self.blocks(frame, offset))
+
+    def reduce(self, frame: pd.DataFrame, offset: int, statistic: Job, copies: int) -> Any:
+        return _reduce_blocks(self.blocks(frame, offset), statistic, copies)
+
+    def sample(
+        self, frame: pd.DataFrame, offset: int, rates: Array, level_rates: list[Array], seed: int
+    ) -> Block:
+        """Keep each row by a draw keyed on its position in the file, so whatever the partitions.
+
+        A rare category of a covariate is sampled at a higher rate, so that it can be estimated.
+        """
+        blocks = []
+        for start, chunk in chunks(frame, _CENSUS_ROWS):
+            rows = np.arange(offset + start, offset + start + len(chunk))
+            draws = uniforms(rows, seed, _SAMPLE_STREAM)
+            for factor, by_level in enumerate(level_rates):
+                draws[draws < by_level[self.layout.level_of(chunk, factor)]] = 0
+            keep = [draws < rates[-1]]
+            if self.layout.groups:
+                keep.append(draws < rates[self.layout.group_of(chunk)])
+            index = np.flatnonzero(keep[0] | keep[-1])
+            picked = chunk[self.layout.roles.fitted].take(index) if rates[-1] < 1 else chunk
+            blocks += self.convert(picked, rows[index], np.array([k[index] for k in keep]))
+        return merge(blocks)
+
+
+def _copies(block: Block, copies: int) -> list[Block]:
+    if copies == 1:
+        return [block]
+    size = block.n_groups
+    return [
+        replace(block, run_group=block.run_group + copy * size, n_groups=copies * size)
+        for copy in range(copies)
+    ]
+
+
+def _reduce_blocks(blocks: Iterable[Block], statistic: Job, copies: int) -> Any:
+    return fold(statistic.run(copy) for block in blocks for copy in _copies(block, copies))
+
+
+class Source:
+    """The usable rows of a frame, in groups; the last group holds all rows pooled.
+
+    Opening one takes two passes: the census, then the sample.
+
+    Parameters
+    ----------
+    copies
+        Present every group this many times over, so that several settings share their passes.
+
+    Attributes
+    ----------
+    n_rows : (groups,) int
+    sample : Block
+        A random sample of each group, of bounded size, the same under any partitioning.
+    exhaustive : bool
+        Whether the sample holds every row, so that no further pass is needed.
+    """
+
+    def __init__(
+        self, frame: Frame, roles: Roles, *, seed: int, cache: bool | str, copies: int = 1
+    ) -> None:
+        self._frames, self._copies, self.seed = Partitions.of(frame, roles.fitted), copies, seed
+        self.census: Census = self._frames.map(Job(_census, roles)).reduce()
+        self.layout = layout = self.census.layout(roles)
+        self._converter = _Converter(layout, self.census.largest_weight)
+        self._offsets = np.cumsum([0, *self.census.lengths[:-1]]).tolist()
+
+        n_rows = np.array([*(self.census.groups[g] for g in layout.groups), self.census.n_usable])
+        rates = np.minimum(self._sample_sizes() / n_rows, 1)
+        level_rates = [
+            np.array([*(_ROWS_PER_LEVEL / counts[(level,)] for level in levels), 0])
+            for counts, levels in zip(self.census.levels, layout.levels, strict=True)
+        ]
+        job = Job(self._converter.sample, rates, level_rates, seed)
+        self.sample: Block = merge(_copies(self._frames.map(job, self._offsets).reduce(), copies))
+        self.n_rows, self.n_passes = np.tile(n_rows, copies), 2
+        self.exhaustive = bool(rates.min() == 1)
+        self._cache = cache
+        self._blocks: Partitions | None = None
+
+    def _sample_sizes(self) -> Array:
+        full, layout = int(dask.config.get("outliers.sample-rows", SAMPLE_ROWS)), self.layout
+        sizes = np.full(layout.n_groups, min(full, _FULL_SAMPLES * full // layout.n_groups))
+        sizes[-1] = full
+        return np.maximum(sizes, _ROWS_PER_TERM * layout.width)
+
+    def _worth_caching(self) -> bool:
+        if self._cache != "auto":
+            return bool(self._cache)
+        size = self.n_rows.sum() // self._copies * 8 * (self.layout.width + 2)
+        client = None if self._frames.scheduler else cluster_client()
+        return bool(size < _CACHE_SHARE * free_memory(client))
+
+    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
+        """Merge `statistic(block, *arguments)` over all rows: one pass, unless `exhaustive`."""
+        if self.exhaustive:
+            return statistic(self.sample, *arguments)
+        job = Job(statistic, *arguments)
+        if self.n_passes == 2 and self._worth_caching():
+            blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
+            self._blocks = blocks.persist()
+        self.n_passes += 1
+        if self._blocks is not None:
+            return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce()
+        converting = Job(self._converter.reduce, job, self._copies)
+        return self._frames.map(converting, self._offsets).reduce()

@@ -1,0 +1,37 @@
+"""The exception and the warning that the package raises about data."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used as asked. The message names the cause and the way out."""
+
+
+class DataWarning(UserWarning):
+    """The result stands, but something in the data makes it doubtful."""
+
+
+def listing(names: Iterable[object], limit: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - limit:,} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest of the known names, or else lists them."""
+    spelled = {str(candidate).casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
+    if close:
+        return f"Did you mean {spelled[close[0]]!r}?"
+    return f"Choose from {listing(spelled.values(), 12)}."
+
+
+def check_choice(option: str, value: object, choices: Iterable[object]) -> None:
+    """Raise a `ValueError` unless `value` is one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"{option}={value!r} is not one of {listing(choices, 20)}.")

@@ -1,0 +1,1 @@
+"""The methods: one file each, holding its settings and its fit loop, and one line in `registry`."""

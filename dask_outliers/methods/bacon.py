@@ -1,0 +1,99 @@
+"""BACON-EEM (Billor, Hadi and Velleman 2000; Béguin and Hulliger)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import check_choice
+from dask_outliers.methods.base import check_count, in_groups
+from dask_outliers.methods.cutoffs import DistanceTest, rescaled
+from dask_outliers.methods.starts import first_rows, ranking
+from dask_outliers.methods.subsets import Subset, grow, settle
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.distributions import f_quantile, trimming_factor
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaconEEM(DistanceTest):
+    """Grow a clean subset from the most typical rows until the rest are too far to join it.
+
+    Takes `alpha`, `adjust` and `rule`, and:
+
+    Parameters
+    ----------
+    start
+        How the first rows are ranked: by distance from the medians in MAD units ("scaled") or in
+        the data's units ("unscaled"), or by the distance under the normal fit ("mahalanobis").
+    collect
+        The first subset has this many rows for each column.
+    max_iter
+        The most subsets to try.
+    """
+
+    name = "bacon-eem"
+    start: Literal["scaled", "unscaled", "mahalanobis"] = "scaled"
+    collect: int = 4
+    max_iter: int = 200
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("start", self.start, ("scaled", "unscaled", "mahalanobis"))
+        check_count("collect", self.collect)
+        check_count("max_iter", self.max_iter)
+
+    def _cutoffs(self, size: Array, n_rows: Array, *, chi2: Array, level: Array, k: int) -> Array:
+        """The cutoffs for subsets of that size, from their chi-square limits."""
+        p = chi2.shape[1] - 1
+        n, r = np.maximum(n_rows - k, p + 2), np.maximum(size - k, 1)
+        half = (n + p + 1) // 2
+        factor = 1 + (p + 1) / (n - p) + 2 / np.maximum(n - 1 - 3 * p, 1)
+        cutoffs = (factor + np.maximum(0, (half - r) / (half + r)))[:, None] ** 2 * chi2
+        if (few := n - 1 - 3 * p < np.maximum(p - 1, 3)).any():
+            # The factor has a pole at n = 3p + 1. Near and below it, use a new row's exact law.
+            q, r = np.maximum(np.arange(p + 1), 1), np.maximum(r[few, None], p + 1)
+            exact = (r + 1) * q / (r - q) * f_quantile(q, r - q, level[few, None])
+            cutoffs[few] = rescaled(exact[:, p], p) if self.rule == "published" else exact
+        return cutoffs
+
+    def _consistency(self, cutoffs: Array) -> Array:
+        """What trimming takes from the scatter. At the Bonferroni level it trims no clean row."""
+        if self.adjust == "bonferroni" or self.rule == "published":
+            return np.ones(len(cutoffs))
+        return trimming_factor(cutoffs.shape[1] - 1, cutoffs[:, -1])
+
+    def search(self, source: Source) -> tuple[Subset, Array, Array]:
+        """The final subset with a consistent estimate, its cutoffs, and where it was forced."""
+        sample = source.sample
+        chi2 = self.chi2_cutoffs(source.n_rows, sample.n_variables)
+        nominal = partial(
+            self._cutoffs, chi2=chi2, level=self.level(source.n_rows), k=sample.n_covariates
+        )
+
+        def cutoffs(size: Array, n_rows: Array) -> Array:
+            table = nominal(size, n_rows)
+            return table * self._consistency(table)[:, None]
+
+        rank, medians = ranking(sample, self.start)
+        size = np.minimum(self.collect * len(sample.values), sample.sizes // 2)
+        first = first_rows(sample, rank, size, len(source.layout.roles.covariates))
+        subset, floor = grow(source, rank, first, medians, cutoffs, self.max_iter)
+        subset = settle(source, subset, cutoffs, self.max_iter)
+        final = nominal(subset.size, source.n_rows)
+        estimate = subset.estimate.inflated(self._consistency(final))
+        forced = (subset.slack > 1) | (floor > (sample.sizes + len(sample.values) + 1) // 2)
+        return subset._replace(estimate=estimate), final, forced & ~estimate.singular
+
+    def fit(self, source: Source) -> GaussianModel:
+        subset, cutoffs, forced = self.search(source)
+        doubts = [
+            f"the result is doubtful{in_groups(source.layout, forced)}: half of the rows do not "
+            "form one cloud: they are tied, obey an exact relation, or are far from normal. "
+            "Try a transform, by=, or not_applicable= for a value that many rows share."
+        ]
+        return self.model(source, subset.solution, cutoffs, doubts if forced.any() else ())

@@ -1,0 +1,145 @@
+"""What a method is, and how its result becomes a model."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dask_outliers.data.layout import Layout, shown
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import DataError, listing
+from dask_outliers.models.base import Model
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.rules import Rule
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.fixed_point import Solution
+
+
+def check_between(option: str, value: Any, low: float, high: float) -> None:
+    """Refuse a setting that is not a number strictly between two limits."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise ValueError(f"{option}={value!r} must be a number above {low} and below {high}.")
+
+
+def check_count(option: str, value: Any, least: int = 1) -> None:
+    """Refuse a setting that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{option}={value!r} must be a whole number, at least {least}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """A method's settings. `fit` estimates all of a source's groups together."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def fit(self, source: Source) -> Model: ...
+
+
+def in_groups(layout: Layout, mask: Array) -> str:
+    """Words that place a doubt in some groups, to go in the middle of a sentence."""
+    if not layout.roles.by:
+        return ""
+    places = [f"group {listing(map(shown, own))}"] if (own := _keys(layout, mask)) else []
+    return " in " + " and ".join(places + ["the pooled model"] * bool(mask[layout.pooled]))
+
+
+def _keys(layout: Layout, mask: Array) -> list[Any]:
+    return [layout.groups[g] for g in np.flatnonzero(mask[: layout.pooled])]
+
+
+def model_fields(
+    method: Method,
+    source: Source,
+    *,
+    converged: Array,
+    n_iter: int,
+    failures: Mapping[int, str],
+    doubts: Sequence[str] = (),
+) -> tuple[dict[str, Any], Array]:
+    """The fields that every model has, and the groups that keep a model of their own.
+
+    A group in `failures` falls back on the pooled model, for the reason given. If the pooled
+    model is itself among them, there is nothing to fall back on, and its reason is raised.
+    """
+    layout, doubts = source.layout, list(doubts)
+    if layout.pooled in failures:
+        raise DataError(failures[layout.pooled])
+    healthy = ~np.isin(np.arange(layout.n_groups), list(failures))
+    if (unfinished := healthy & ~converged).any():
+        doubts.append(
+            f"{method.name} did not converge{in_groups(layout, unfinished)}: it stopped after "
+            f"{n_iter} iterations. Raise max_iter=."
+        )
+    if failures:
+        first = min(failures)
+        doubts.append(
+            f"group {listing(map(shown, _keys(layout, ~healthy)))} is degenerate and uses the "
+            f"pooled model. In {shown(layout.groups[first])!r}, {failures[first]}"
+        )
+    failed = [(layout.groups[g], f"degenerate: {failures[g]}") for g in sorted(failures)]
+    fields = {
+        "method": method.name,
+        "options": tuple(dataclasses.asdict(method).items()),
+        "seed": source.seed,
+        "layout": replace(
+            layout,
+            groups=tuple(_keys(layout, healthy)),
+            pooled_groups=(*failed, *layout.pooled_groups),
+        ),
+        "converged": not unfinished.any(),
+        "n_iter": n_iter,
+        "n_passes": source.n_passes,
+        "group_rows": source.n_rows[: layout.n_groups][healthy],
+        "untransformable": source.census.untransformable,
+        "warnings": tuple(doubts),
+    }
+    return fields, np.flatnonzero(healthy)
+
+
+def _why_singular(layout: Layout, estimate: Estimate, group: int) -> str:
+    names, k = [*layout.terms, *layout.roles.columns], layout.n_covariates
+    share, spread = estimate.factors.free_share[group], estimate.spread[group]
+    if constant := [names[j] for j in range(k, len(names)) if share[j] == 0 and spread[j] < 1e-75]:
+        return (
+            f"column {listing(constant)} does not vary, or has too few values. "
+            "Leave it out of columns=."
+        )
+    j = k + int(np.flatnonzero(share[k:] == 0)[0])
+    loading = np.abs(estimate.factors.whitening[group, j, :j]) * spread[:j]
+    others = [names[i] for i in np.flatnonzero(loading > 1e-3 * loading.max())]
+    return (
+        f"column {names[j]!r} follows exactly from {listing(others)}, or too few rows have them "
+        "all, so the scatter is singular. Leave one of them out."
+    )
+
+
+def gaussian_model(
+    method: Method,
+    source: Source,
+    solution: Solution,
+    rule: Rule,
+    threshold: float,
+    doubts: Sequence[str] = (),
+) -> GaussianModel:
+    """The model for a solution, in which groups with a singular scatter use the pooled one."""
+    estimate = solution.estimate
+    singular = np.flatnonzero(estimate.singular).tolist()
+    fields, healthy = model_fields(
+        method,
+        source,
+        converged=solution.converged,
+        n_iter=solution.n_iter,
+        failures={g: _why_singular(source.layout, estimate, g) for g in singular},
+        doubts=doubts,
+    )
+    kept = Estimate.of(estimate.center[healthy], estimate.scatter[healthy], estimate.n_covariates)
+    return GaussianModel(**fields, threshold=threshold, estimate=kept, rule=rule.take(healthy))

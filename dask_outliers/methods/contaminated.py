@@ -1,0 +1,101 @@
+"""The contaminated normal of Ghosh-Dastidar and Schafer (2006)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from dask_outliers.engine.solve import solve
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.rules import PosteriorRule, contamination_logit
+from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.block import Block, Rows
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.fixed_point import Solution
+from dask_outliers.numerics.gaussian import Moments, distances, expected_moments, independent
+
+# On clean data the likelihood is flat in both settings. Estimates are kept where the
+# contaminated part is a minority with at least twice the variance, so that it stays distinct.
+_LOWEST, _HIGHEST = np.array([1e-6, 1e-200]), np.array([0.5, 0.5])
+_START = {"delta": 0.05, "lam": 0.25}
+
+
+def _statistics(
+    block: Block, estimate: Estimate, delta: Array, lam: Array
+) -> tuple[Moments, Array]:
+    distance2, groups, observed = distances(block, estimate), block.run_group, block.run_observed
+    at_zero = contamination_logit(np.zeros(len(groups)), observed, delta[groups], lam[groups])
+    gap = block.lookup(1 - lam)
+    odds = np.exp(np.clip(block.per_row(at_zero) + 0.5 * gap * distance2, -700, 700))
+    clean = block.weights / (1 + odds)
+    spoilt = clean * odds
+    moments = expected_moments(block, estimate, clean + block.lookup(lam) * spoilt, block.weights)
+    terms = (spoilt, spoilt * distance2, spoilt * block.observed)
+    return moments, np.array([block.group_sums(term) for term in terms])
+
+
+def fit_mixture(
+    source: Source, settings: Array, estimated: Array, max_iter: int
+) -> tuple[Solution, PosteriorRule]:
+    """EM from each group's (delta, lam) in `settings`, updating the two where `estimated`."""
+
+    def current(estimate: Estimate) -> Array:
+        found = np.clip(np.exp(np.minimum(estimate.extra, 0)), _LOWEST, _HIGHEST)
+        return np.where(estimated, found, settings).T
+
+    def step(rows: Rows, estimate: Estimate) -> Estimate:
+        moments, (share, distance2, observed) = rows.reduce(
+            _statistics, estimate, *current(estimate)
+        )
+        found = np.column_stack([ratio(share, moments.divisor), ratio(observed, distance2)])
+        extra = np.log(np.where(estimated, np.clip(found, _LOWEST, _HIGHEST), settings))
+        return replace(moments.maximize(estimate), extra=extra)
+
+    start = replace(independent(source.sample), extra=np.log(settings))
+    solution = solve(step, source, start, max_iter=max_iter)
+    return solution, PosteriorRule(*current(solution.estimate))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContaminatedNormal(Method):
+    """A normal population in which a share `delta` of rows has its variance inflated by 1/`lam`.
+
+    Parameters
+    ----------
+    delta, lam
+        Numbers between 0 and 1, or "estimate" for maximum likelihood, at most 0.5 each.
+    cutoff
+        The posterior probability of contamination above which a row is an outlier.
+    max_iter
+        The most EM steps.
+    """
+
+    name = "contaminated-normal"
+    delta: float | Literal["estimate"] = 0.04
+    lam: float | Literal["estimate"] = 0.5
+    cutoff: float = 0.5
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        for option in _START:
+            if getattr(self, option) != "estimate":
+                check_between(option, getattr(self, option), 0, 1)
+        check_between("cutoff", self.cutoff, 0, 1)
+        check_count("max_iter", self.max_iter)
+
+    def fit(self, source: Source) -> GaussianModel:
+        given = {option: getattr(self, option) for option in _START}
+        estimated = np.array([value == "estimate" for value in given.values()])
+        first = [
+            _START[option] if value == "estimate" else value for option, value in given.items()
+        ]
+        settings = np.tile(np.array(first, float), (len(source.n_rows), 1))
+        return self.model(source, *fit_mixture(source, settings, estimated, self.max_iter))
+
+    def model(self, source: Source, solution: Solution, rule: PosteriorRule) -> GaussianModel:
+        return gaussian_model(self, source, solution, rule, float(special.logit(self.cutoff)))

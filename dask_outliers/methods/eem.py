@@ -1,0 +1,82 @@
+"""EEM, the weighted EM algorithm for the incomplete normal, on all rows or on a subset.
+
+EM needs only each missingness pattern's moments. Where patterns are few, one pass gathers them
+and the loop runs on the driver. Where nearly every row has its own, the loop takes passes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_outliers.engine.solve import on_block
+from dask_outliers.engine.source import Source
+from dask_outliers.numerics.arrays import Array, choose
+from dask_outliers.numerics.block import Block, Rows
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.fixed_point import TOLERANCE, Solution, fixed_point
+from dask_outliers.numerics.gaussian import compress, expected_moments
+
+#: The most cells that a summary of the file may bring to the driver.
+SUMMARY_CELLS = 10_000_000
+
+
+class Patterns:
+    """Moments per group and pattern, held as a few points that have them; a mergeable value."""
+
+    def __init__(self, block: Block, weights: Array, origin: Array) -> None:
+        self.points = compress(block, weights, origin)
+
+    def merge(self, others: list[Patterns]) -> Patterns:
+        points = self.points.merge([other.points for other in others])
+        return Patterns(points, points.weights, np.zeros((points.n_groups, len(points.values))))
+
+
+def patterns_fit(source: Source) -> bool:
+    """Whether the file's patterns fit in a summary, to judge by those of its sample."""
+    sample = source.sample
+    d, lengths = len(sample.values), np.diff(sample.starts)
+    growth = source.n_rows / np.maximum(sample.sizes, 1)
+    seen = np.minimum(lengths * growth[sample.run_group], 2 * d).sum()
+    # Patterns seen once stand for the share of the rows whose pattern was not seen at all.
+    unseen = np.bincount(sample.run_group, lengths == 1, sample.n_groups) * (growth - 1)
+    return bool(d * (seen + np.minimum(unseen, 2.0**d * 2 * d).sum()) <= SUMMARY_CELLS)
+
+
+def ridged(estimate: Estimate, ridge: Array) -> Estimate:
+    """Shrink each group's correlations by its share `ridge`."""
+    if not ridge.any():
+        return estimate
+    diagonal = np.eye(estimate.center.shape[1])
+    shrunk = estimate.scatter * (1 - ridge[:, None, None] * (1 - diagonal))
+    return replace(estimate, scatter=choose(ridge > 0, shrunk, estimate.scatter))
+
+
+def eem_step(rows: Rows, estimate: Estimate) -> Estimate:
+    return rows.reduce(expected_moments, estimate).maximize(estimate)
+
+
+def eem(
+    points: Block,
+    start: Estimate,
+    *,
+    max_iter: int,
+    tolerance: float = TOLERANCE,
+    ridge: Array | None = None,
+    active: Array | None = None,
+) -> Solution:
+    """EEM on rows in memory."""
+    shrink = np.zeros(len(start)) if ridge is None else ridge
+    step = on_block(lambda rows, at: ridged(eem_step(rows, at), shrink), points)
+    return fixed_point(step, start, max_iter=max_iter, tolerance=tolerance, active=active)
+
+
+def eem_on_patterns(patterns: Patterns, start: Estimate, origin: Array, max_iter: int) -> Solution:
+    """EEM on moments that were gathered about `origin`."""
+    solution = eem(patterns.points, start.shifted(origin), max_iter=max_iter)
+    return solution._replace(estimate=solution.estimate.shifted(-origin))
+
+
+def all_patterns(block: Block, origin: Array) -> Patterns:
+    return Patterns(block, block.weights, origin)

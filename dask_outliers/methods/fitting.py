@@ -1,0 +1,52 @@
+"""From a frame and a user's arguments to a model."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dask_outliers.data.roles import assign_roles
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.resources import single_threaded_blas
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import DataWarning, check_choice
+from dask_outliers.methods.base import Method, check_count
+from dask_outliers.models.base import Model
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def check_seed(seed: Any) -> int:
+    check_count("seed", seed, 0)
+    return int(seed) % 2**63
+
+
+@contextlib.contextmanager
+def opened(
+    frame: Frame, *, seed: int = 0, cache: bool | str = "auto", copies: int = 1, **roles: Any
+) -> Iterator[Source]:
+    """Check the arguments, then open the frame for fitting."""
+    check_choice("cache", cache, ("auto", True, False))
+    seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
+    with single_threaded_blas():
+        yield Source(frame, assigned, seed=seed, cache=cache, copies=copies)
+
+
+def warn(messages: tuple[str, ...]) -> None:
+    """Raise a fit's doubts as warnings, placed at the user's call."""
+    level, caller = 1, sys._getframe()
+    while caller.f_back and caller.f_code.co_filename.startswith(_PACKAGE):
+        level, caller = level + 1, caller.f_back
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def fit(frame: Frame, method: Method, **options: Any) -> Model:
+    with opened(frame, **options) as source:
+        model = method.fit(source)
+    warn(model.warnings)
+    return model

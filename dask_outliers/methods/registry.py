@@ -1,0 +1,44 @@
+"""The methods by name."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from dask_outliers.errors import nearest
+from dask_outliers.methods.bacon import BaconEEM
+from dask_outliers.methods.base import Method
+from dask_outliers.methods.contaminated import ContaminatedNormal
+from dask_outliers.methods.normal import Normal
+
+_CLASSES: list[type[Method]] = [
+    Normal,
+    ContaminatedNormal,
+    BaconEEM,
+]
+METHODS = {method.name: method for method in _CLASSES}
+AUTO = BaconEEM.name
+
+
+def resolve(method: str | Method, settings: Mapping[str, Any]) -> Method:
+    """A method's settings object, from its name or an earlier one, with `settings` applied."""
+    if isinstance(method, Method):
+        chosen = method
+    elif not isinstance(method, str):
+        raise TypeError(
+            f"method must be a name or a settings object, not {method!r}. "
+            "Columns are given as columns=."
+        )
+    elif method in METHODS or method == "auto":
+        chosen = METHODS[AUTO if method == "auto" else method]()
+    else:
+        raise ValueError(f"there is no method {method!r}. {nearest(method, ['auto', *METHODS])}")
+    valid = [field.name for field in dataclasses.fields(chosen)]
+    for name in settings:
+        if name not in valid:
+            raise TypeError(
+                f"{name!r} is neither an argument of fit nor a setting of {chosen.name}, whose "
+                f"settings are {', '.join(valid)}."
+            )
+    return dataclasses.replace(chosen, **settings)

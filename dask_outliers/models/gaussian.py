@@ -1,0 +1,98 @@
+"""The model that most methods end in: y | x ~ N(Bx, S), with a rule for the cutoff."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_outliers.models.base import Model
+from dask_outliers.models.rules import Rule
+from dask_outliers.models.storage import storable
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.gaussian import measure
+
+
+@storable("gaussian model")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GaussianModel(Model):
+    """A centre and scatter for each group. Estimates are on the transformed scale."""
+
+    estimate: Estimate
+    rule: Rule
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        layout, estimate = self.layout, self.estimate
+        shape = (layout.n_groups, layout.width, layout.n_covariates)
+        if (*estimate.center.shape, estimate.n_covariates) != shape:
+            raise ValueError("the estimates do not match the columns and groups")
+        if not np.isfinite(estimate.vector).all():
+            raise ValueError("the estimates are not finite")
+        table = (layout.n_groups, len(self.columns) + 1)
+        for field in fields(self.rule):
+            if getattr(self.rule, field.name).shape not in (table, table[:1]):
+                raise ValueError("the rule does not match the columns and groups")
+
+    @property
+    def center(self) -> xr.DataArray:
+        """The variables' means, with dims ([group,] variable)."""
+        means = self.estimate.center[:, self.layout.n_covariates :]
+        return self._array(means, variable=self.columns).rename("center")
+
+    @property
+    def scatter(self) -> xr.DataArray:
+        """Their covariance given the covariates, with dims ([group,] variable, other)."""
+        scatter = self.estimate.residual_scatter
+        return self._array(scatter, variable=self.columns, other=self.columns).rename("scatter")
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """Their regression on the covariates, with dims ([group,] term, variable)."""
+        k, center, slopes = self.layout.n_covariates, self.estimate.center, self.estimate.slopes
+        intercept = center[:, None, k:] - center[:, None, :k] @ slopes
+        return self._array(
+            np.concatenate([intercept, slopes], axis=1),
+            term=["intercept", *self.layout.terms],
+            variable=self.columns,
+        ).rename("coefficients")
+
+    @cached_property
+    def cutoffs(self) -> Array:
+        """The largest squared distance that passes, by group and number of observed variables."""
+        return self.rule.cutoffs(self.threshold, self.layout.n_groups, len(self.columns))
+
+    def assess(self, values: Array, groups: Array, *, overwrite: bool = False) -> dict[str, Array]:
+        """`judge` for rows that are already converted."""
+        distance2, observed = measure(values, groups, self.estimate, overwrite=overwrite)
+        columns = self.rule.columns(distance2, observed, groups)
+        score = columns.pop("outlier_score")
+        return {"outlier_score": score, "n_observed": observed, "distance2": distance2, **columns}
+
+    def judge(self, frame: pd.DataFrame) -> dict[str, Array]:
+        cells = self.layout.cells(frame)
+        return self.assess(cells.values, cells.groups, overwrite=True)
+
+    def _parameters(self) -> dict[str, Array]:
+        """The rule's parameters that are one number for each group."""
+        arrays = {field.name: getattr(self.rule, field.name) for field in fields(self.rule)}
+        return {name: array for name, array in arrays.items() if array.ndim == 1}
+
+    def _estimates(self) -> dict[str, xr.DataArray]:
+        estimates = {name: getattr(self, name) for name in ("center", "scatter", "coefficients")}
+        return estimates | {name: self._array(v) for name, v in self._parameters().items()}
+
+    def _facts(self) -> dict[str, str]:
+        found = ", ".join(f"{name}={v[-1]:.4g}" for name, v in self._parameters().items())
+        return super()._facts() | ({"parameters": found} if found else {})
+
+    def _table(self) -> pd.DataFrame:
+        pooled, k = self.estimate.take(np.array([-1])), self.layout.n_covariates
+        spread = np.sqrt(np.diagonal(pooled.residual_scatter[0]))
+        table = {"center": pooled.center[0, k:], "residual sd" if k else "sd": spread}
+        title = "pooled" if self.layout.roles.by else None
+        return pd.DataFrame(table, index=self.columns).rename_axis(columns=title)

@@ -1,0 +1,123 @@
+"""Models as versioned JSON. Loading builds only the classes registered here, and never unpickles.
+
+A registered dataclass is stored as an object with its tag under "type" and one entry per field.
+Tags and field names are therefore the file format: see docs/model-files.md before changing one.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dask_outliers.data.layout import Layout
+from dask_outliers.data.roles import Roles, Variable
+from dask_outliers.data.transforms import Transform
+from dask_outliers.errors import DataError
+from dask_outliers.numerics.estimate import Estimate
+
+T = TypeVar("T", bound=type)
+
+FORMAT, VERSION = "dask_outliers model", 1
+_DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
+_TAGS: dict[type, str] = {
+    Estimate: "estimate",
+    Layout: "layout",
+    Roles: "roles",
+    Transform: "transform",
+    Variable: "variable",
+}
+
+
+def storable(tag: str) -> Callable[[T], T]:
+    """Register a dataclass under the name that it has in model files."""
+
+    def register(cls: T) -> T:
+        _TAGS[cls] = tag
+        return cls
+
+    return register
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) in _TAGS:
+        entries = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": _TAGS[type(value)], **entries}
+    if isinstance(value, np.ndarray):
+        flat = value.ravel().tolist()
+        if not np.isfinite(value).all():
+            flat = [number if math.isfinite(number) else str(number) for number in flat]
+        return {"type": _DTYPES[value.dtype.kind], "shape": value.shape, "values": flat}
+    if isinstance(value, tuple | list):
+        return [_encode(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"type": "float", "value": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise DataError(
+        f"a model file cannot hold {value!r}. Name the columns with text or numbers and fit again."
+    )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    tag = value.pop("type")
+    if tag == "float":
+        return float(value["value"])
+    if tag in _DTYPES.values():
+        return np.array(value["values"], dtype=tag).reshape(value["shape"])
+    classes = {name: cls for cls, name in _TAGS.items()}
+    if tag not in classes:
+        raise ValueError(f"{tag!r} is unknown to this release")
+    return classes[tag](**{name: _decode(item) for name, item in value.items()})
+
+
+def write(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a model whole, or leave what was at `path` as it was."""
+    document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"the folder {str(target.parent)!r} does not exist. Create it.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], expected: type) -> Any:
+    """Read what `write` wrote."""
+    content = Path(path).expanduser().read_bytes()
+    try:
+        document = json.loads(content)
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise ValueError("it does not say that it is one")
+        if document["version"] > VERSION:
+            raise DataError(
+                f"{os.fspath(path)!r} has format version {document['version']}, and this release "
+                f"reads up to {VERSION}. Upgrade dask_outliers."
+            )
+        model = _decode(document["model"])
+        if not isinstance(model, expected):
+            raise ValueError("it holds no model")
+    except DataError:
+        raise
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
+        raise DataError(
+            f"{os.fspath(path)!r} is damaged, or is not a dask_outliers model ({e}). "
+            "Use a file written by model.save()."
+        ) from e
+    return model

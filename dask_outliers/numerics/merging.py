@@ -1,0 +1,35 @@
+"""How the statistics of separate blocks combine."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+FAN_IN = 16
+
+
+def merge(parts: Sequence[T]) -> T:
+    """Combine statistics: by their own `merge`, item by item for tuples, or else by adding."""
+    first: Any = parts[0]
+    if len(parts) == 1:
+        return first
+    if hasattr(first, "merge"):
+        return first.merge(parts[1:])
+    if isinstance(first, tuple):
+        items = [merge(column) for column in zip(*parts, strict=True)]
+        return getattr(type(first), "_make", tuple)(items)  # type: ignore[return-value]
+    return functools.reduce(operator.add, parts)
+
+
+def fold(parts: Iterable[T]) -> T:
+    """Merge a stream of at least one statistic, holding only a few at a time."""
+    held: list[T] = []
+    for part in parts:
+        held.append(part)
+        if len(held) == FAN_IN:
+            held = [merge(held)]
+    return merge(held)
