@@ -1,0 +1,35 @@
+# Every target sets up the environment that it needs. Only Python 3.11+ is assumed.
+PYTHON ?= python3
+VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+BIN := $(VENV)/bin
+PYTEST := -m pytest --numprocesses 2
+
+.PHONY: demo test lint test-oldest benchmark
+
+demo: $(VENV)/.installed
+	$(BIN)/python examples/nhanes.py
+
+test: lint
+	$(BIN)/python $(PYTEST)
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-oldest: $(OLDEST_VENV)/.installed
+	$(OLDEST_VENV)/bin/python $(PYTEST)
+
+benchmark: $(VENV)/.installed
+	$(BIN)/python benchmarks/peers.py
+
+$(OLDEST_VENV)/.installed: ci/oldest.txt
+$(OLDEST_VENV)/.installed: CONSTRAINTS := --constraint ci/oldest.txt
+
+$(VENV)/.installed $(OLDEST_VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one: make PYTHON=python3.12 ...")'
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(CONSTRAINTS) --editable '.[demo,test]'
+	touch $@
