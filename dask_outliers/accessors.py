@@ -26,7 +26,8 @@ Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 def _model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(
-            f"expected a model from .outliers.fit() or dask_outliers.load(), not {model!r}."
+            f"expected a model from .outliers.fit() or dask_outliers.load(), "
+            f"not a {type(model).__name__}."
         )
     return model
 
@@ -87,6 +88,7 @@ class Outliers:
             Codes that are true answers outside the model, for all variables or by column.
         id
             A column that names each record. It is carried into edits and keys random draws.
+            A record whose id is missing has its draws keyed on its values.
         seed
             Seeds the sample that large fits start from.
         cache
@@ -156,6 +158,7 @@ class Outliers:
         bounds
             (low, high) for all variables, or a mapping by column; None is no limit. The
             prediction is cut off there, so that new values do not pile up on a bound.
+            A new value is never one of the column's codes.
         seed
             Seeds the draws. Default: the seed of the fit.
         """

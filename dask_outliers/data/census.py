@@ -87,7 +87,8 @@ class Census:
             largest_weight=max(parts.pop("largest_weight")),
             groups=added(parts.pop("groups")),
             levels=tuple(map(added, zip(*parts.pop("levels"), strict=True))),
-            **{name: sum(values) for name, values in parts.items()},
+            n_usable=sum(parts.pop("n_usable")),
+            **{name: np.sum(values, axis=0) for name, values in parts.items()},
         )
 
     def within_limits(self, roles: Roles) -> Census:

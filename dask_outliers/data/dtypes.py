@@ -21,6 +21,11 @@ def _is_arrow_decimal(dtype: Any) -> bool:
     return isinstance(dtype, pd.ArrowDtype) and pa.types.is_decimal(dtype.pyarrow_dtype)
 
 
+def _stored(dtype: Any) -> np.dtype:
+    """The numpy dtype that holds the values of a plain, nullable, Arrow or sparse column."""
+    return np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """Whether a column holds real numbers: not text, dates, categories or truth values."""
     dtype = column.dtype
@@ -55,7 +60,7 @@ def to_floats(column: pd.Series) -> Array:
 def matches(values: Array, codes: Sequence[float], dtype: Any) -> Array:
     """Which values are one of the codes, as a column of that dtype would store them."""
     found = np.zeros(len(values), bool)
-    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    stored = _stored(dtype)
     for code in codes:
         found |= values == (float(stored.type(code)) if stored.kind == "f" else code)
     return found
@@ -63,7 +68,7 @@ def matches(values: Array, codes: Sequence[float], dtype: Any) -> Array:
 
 def representable(values: Array, dtype: Any, low: float = -np.inf, high: float = np.inf) -> Array:
     """The nearest values within the bounds that a column of that dtype can hold."""
-    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    stored = _stored(dtype)
     if _is_arrow_decimal(dtype):
         scale, most = 10.0**dtype.pyarrow_dtype.scale, 10.0**dtype.pyarrow_dtype.precision - 1
         least = -most
@@ -83,11 +88,22 @@ def representable(values: Array, dtype: Any, low: float = -np.inf, high: float =
     return np.clip(np.rint(values * scale), first, last) / scale
 
 
+def spacing(value: float, dtype: Any) -> float:
+    """The step from a value that a column of that dtype can hold to the next."""
+    if _is_arrow_decimal(dtype):
+        return 10.0**-dtype.pyarrow_dtype.scale
+    stored = _stored(dtype)
+    step = float(np.spacing(stored.type(abs(value)) if stored.kind == "f" else abs(value)))
+    return max(step, 1.0) if stored.kind in "iu" else step
+
+
 def with_values(column: pd.Series, rows: Array, values: Array) -> Any:
     """A copy of the column's array with representable `values` in `rows`, and no other change."""
     dtype = column.dtype
     if len(rows) == 0:
-        return column.array
+        return column.array.copy()
+    if isinstance(dtype, pd.SparseDtype):
+        return pd.array(with_values(column.sparse.to_dense(), rows, values), dtype=dtype)
     new: Any = values
     if _is_arrow_decimal(dtype):
         digits = np.char.mod(f"%.{max(dtype.pyarrow_dtype.scale, 0)}f", values)
@@ -96,7 +112,7 @@ def with_values(column: pd.Series, rows: Array, values: Array) -> Any:
         if types.infer_dtype(column.dropna()) == "decimal":
             new = np.frompyfunc(Decimal, 1, 1)(values.astype(str).astype(object))
     else:
-        new = values.astype(getattr(dtype, "numpy_dtype", dtype))
+        new = values.astype(_stored(dtype))
     array = column.array.copy()
     array[rows] = new
     return array

@@ -100,7 +100,7 @@ class Layout:
 
     @cached_property
     def _positions(self) -> dict[Key | None, int]:
-        own = {key: position for position, key in enumerate(self.groups)}
+        own: dict[Key | None, int] = {key: position for position, key in enumerate(self.groups)}
         return {**{key: self.pooled for key, _ in self.pooled_groups}, **own}
 
     def group_of(self, frame: pd.DataFrame) -> Array:
@@ -117,7 +117,7 @@ class Layout:
     def level_of(self, frame: pd.DataFrame, factor: int) -> Array:
         """Each row's position among a factor's levels; -1 if it is missing or new."""
         codes, keys = factorize(frame, [self.roles.factors[factor]])
-        positions = {(level,): i for i, level in enumerate(self.levels[factor])}
+        positions: dict[Key, int] = {(level,): i for i, level in enumerate(self.levels[factor])}
         return np.array([*(positions.get(key, -1) for key in keys), -1])[codes]
 
     def cells(self, frame: pd.DataFrame) -> Cells:

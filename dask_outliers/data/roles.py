@@ -140,6 +140,15 @@ def _is_categorical(column: pd.Series) -> bool:
     )
 
 
+def _are_values(names: Any, frame: pd.DataFrame) -> bool:
+    """Whether a column's data was passed for its name. A lazy one is not looked into."""
+    if not (hasattr(names, "dtype") and np.ndim(names)):
+        return False
+    if hasattr(names, "__dask_graph__") or np.ndim(names) > 1:
+        return True
+    return len(names) > frame.shape[1] or (len(names) > 0 and not frame.columns.isin(names).any())
+
+
 def _check_distinct(given: Mapping[str, list[Hashable]]) -> None:
     for option, names in given.items():
         if len(set(names)) < len(names):
@@ -169,8 +178,8 @@ def assign_roles(
 ) -> Roles:
     """Turn the arguments of `fit` into roles, using only the frame's names and dtypes."""
     options = {"weights": weights, "by": by, "covariates": covariates, "id": id}
-    for option in ("weights", "by", "id"):
-        if hasattr(options[option], "dtype") and np.ndim(options[option]):
+    for option, names in {"columns": columns, **options}.items():
+        if _are_values(names, frame):
             raise DataError(f"{option}= takes a column's name, not values. Add them as a column.")
     given = {option: as_names(names) for option, names in options.items()}
     others = [name for names in given.values() for name in names]

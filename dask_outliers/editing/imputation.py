@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import check_free
-from dask_outliers.data.labels import id_keys
+from dask_outliers.data.labels import record_keys
 from dask_outliers.editing.treatment import EDITED, Treatment, status_names
 from dask_outliers.editing.values import Range, ranges
 from dask_outliers.engine.maps import RowMap
@@ -63,8 +63,12 @@ class _Imputer:
         if self.method == "mean":
             _fill_means(work)
         elif self.method == "draw":
-            name = self.model.layout.roles.id
-            keys = np.arange(offset, offset + len(frame)) if name is None else id_keys(frame[name])
+            roles = self.model.layout.roles
+            if roles.id is None:
+                keys = np.arange(offset, offset + len(frame))
+            else:
+                numeric = [variable.name for variable in (*roles.variables, *roles.covariates)]
+                keys = record_keys(frame, roles.id, numeric)
             _fill_draws(work, keys, self.seed)
         return work.columns(self.prefix)
 

@@ -33,8 +33,10 @@ def _counts(frame: pd.DataFrame, models: list[GaussianModel]) -> Array:
 
 
 def _axis(option: str, values: Sequence[float] | float) -> list[float]:
-    axis = list(dict.fromkeys(np.atleast_1d(values).tolist()))
-    for value in axis or [None]:
+    axis = list(dict.fromkeys(np.array(values, dtype=object).ravel().tolist()))
+    if not axis:
+        raise ValueError(f"{option}= needs at least one value.")
+    for value in axis:
         check_between(option, value, 0, 1)
     return axis
 
@@ -50,7 +52,9 @@ def sensitivity(
     with opened(frame, copies=len(grid), **options) as source:
         layout = source.layout
         pairs = np.repeat(grid, layout.n_groups, axis=0)
-        (estimate, converged, n_iter), rule = fit_mixture(source, pairs, np.False_, base.max_iter)
+        (estimate, converged, n_iter), rule = fit_mixture(
+            source, pairs, np.zeros(2, bool), base.max_iter
+        )
     models = [
         base.model(source, Solution(estimate.take(own), converged[own], n_iter), rule.take(own))
         for own in np.arange(len(pairs)).reshape(len(grid), -1)

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats, with_values
+from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.suspects import find_suspects, outlying
 from dask_outliers.editing.values import Range
+from dask_outliers.errors import DataError, listing
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.gaussian import from_covariates
@@ -20,10 +22,17 @@ STATUS = pd.CategoricalDtype(
 )
 OBSERVED, IMPUTED, EDITED, WINSORIZED, NOT_APPLICABLE, UNFILLED = range(6)
 MODES = ("keep", "edit", "winsorize", "replace")
+#: Shares of the way from the centre to the cutoff at which a winsorized row is tried.
+_PULLS = (1, 0.9999, 0.99, 0.98, 0.96, 0.93, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5)
 
 
 def status_names(model: GaussianModel, prefix: str) -> list[Hashable]:
-    return [f"{prefix}{name}_status" for name in model.columns]
+    names: list[Hashable] = [f"{prefix}{name}_status" for name in model.columns]
+    pairs = zip(model.columns, names, strict=True)
+    if len(set(names)) < len(names):
+        alike = listing(column for column, name in pairs if names.count(name) > 1)
+        raise DataError(f"columns {alike} would share a status column. Rename one and fit again.")
+    return names
 
 
 class Treatment:
@@ -63,18 +72,35 @@ class Treatment:
         self.status[:, rows] = np.where(cells, EDITED, self.status[:, rows])
 
     def _winsorize(self, rows: Array, judged: dict[str, Array]) -> None:
-        """Hulliger's equation 3, stopping a hair inside the cutoff so that the row then passes."""
-        values, groups = self.trusted[:, rows], self.groups[rows]
+        """Hulliger's equation 3, stopping a hair inside the cutoff so that the row then passes.
+
+        A row that rounding or a bound puts back outside is pulled further, if that is enough.
+        """
+        values, groups, k = self.trusted[:, rows], self.groups[rows], self.k
         center = from_covariates(values, groups, self.model.estimate)
         cutoff = self.model.cutoffs[groups, judged["n_observed"]] * (1 - 1e-9)
-        shrink = np.sqrt(cutoff / np.maximum(judged["distance2"], cutoff))
-        self.trusted[self.k :, rows] = pulled = center + (values[self.k :] - center) * shrink
-        for j, (name, limit) in enumerate(zip(self.model.columns, self.limits, strict=True)):
-            seen = ~np.isnan(pulled[j])
-            new = limit.writable(limit.transform.invert(pulled[j, seen]))
-            changed = new != to_floats(self.frame[name].take(rows[seen]))
-            self.status[j, rows[seen][changed]] = WINSORIZED
-            self.write(j, rows[seen][changed], new[changed])
+        away = (values[k:] - center) * np.sqrt(cutoff / np.maximum(judged["distance2"], cutoff))
+        new, left = np.empty_like(away), np.arange(len(rows))
+        for share in _PULLS:
+            written, trial = self._as_written(center[:, left] + share * away[:, left])
+            trial = np.vstack([values[:k, left], trial])
+            outside = is_outlier(self.model, self.model.assess(trial, groups[left]))
+            kept = ~outside | (share == 1)
+            new[:, left[kept]], self.trusted[:, rows[left[kept]]] = written[:, kept], trial[:, kept]
+            if not len(left := left[outside]):
+                break
+        for j, name in enumerate(self.model.columns):
+            changed = ~np.isnan(new[j]) & (new[j] != to_floats(self.frame[name].take(rows)))
+            self.status[j, rows[changed]] = WINSORIZED
+            self.write(j, rows[changed], new[j, changed])
+
+    def _as_written(self, variables: Array) -> tuple[Array, Array]:
+        """Model-scale values as their columns would hold them, and as the model would read that."""
+        written, read = np.empty((2, *variables.shape))
+        for j, limit in enumerate(self.limits):
+            written[j] = read[j] = limit.writable(limit.transform.invert(variables[j]))
+            limit.transform.apply(read[j])
+        return written, read
 
     @property
     def open(self) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import representable
+from dask_outliers.data.dtypes import matches, representable, spacing
 from dask_outliers.data.roles import Roles, per_column
 from dask_outliers.data.transforms import Transform
 from dask_outliers.numerics.arrays import Array
@@ -21,12 +21,13 @@ _TINY = 1e-150
 
 @dataclass(frozen=True)
 class Range:
-    """The values that may be written to one column: within its bounds, and of its dtype."""
+    """The values that may be written to one column: within its bounds, of its dtype, no code."""
 
     transform: Transform
     dtype: Any
     low: float = -np.inf
     high: float = np.inf
+    codes: tuple[float, ...] = ()
 
     def _standardized(self, center: Array, variance: Array) -> tuple[Array, Array, Array]:
         spread = np.maximum(np.sqrt(variance), _TINY)
@@ -40,12 +41,40 @@ class Range:
 
     def mean(self, center: Array, variance: Array) -> Array:
         """The mean on the user's scale of the normal cut off at the bounds."""
-        if self == Range(Transform(), self.dtype):
+        if self == Range(Transform(), self.dtype, codes=self.codes):
             return center
         return self.transform.mean(center, *self._standardized(center, variance))
 
     def writable(self, values: Array) -> Array:
-        """Round values on the user's scale, keeping them in bounds and in the transform's range."""
+        """The nearest values, on the user's scale, that will be read back as ordinary numbers."""
+        near = self._rounded(values)
+        for code in np.unique(near[self._reserved(near)]):
+            if others := [v for side in (-1, 1) if (v := self._beside(code, side)) is not None]:
+                at = near == code
+                near[at] = np.where(
+                    values[at] < others[0] / 2 + others[-1] / 2, others[0], others[-1]
+                )
+        return near
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no value can be written."""
+        some = self.writable(np.zeros(1))
+        return not self.low <= some[0] <= self.high or bool(self._reserved(some)[0])
+
+    def _reserved(self, values: Array) -> Array:
+        return matches(values, self.codes, self.dtype) | (values <= self.transform.floor)
+
+    def _beside(self, code: float, side: int) -> float | None:
+        """The first value below or above a code that may be written, if there is one."""
+        value = np.array([code])
+        for _ in range(len(self.codes) + 1):
+            value = self._rounded(value + side * spacing(value[0], self.dtype))
+            if not self._reserved(value)[0]:
+                return float(value[0])
+        return None
+
+    def _rounded(self, values: Array) -> Array:
         low = max(self.low, float(np.nextafter(self.transform.floor, 1)) + _TINY)
         return representable(values, self.dtype, low if low > -1e300 else -np.inf, self.high)
 
@@ -57,7 +86,8 @@ def _pair(name: Hashable, bounds: Any, floor: float) -> tuple[float, float]:
         default if bound is None else bound
         for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
-    if not (isinstance(low, Real) and isinstance(high, Real) and max(low, floor) < high):
+    numbers = isinstance(low, Real) and isinstance(high, Real)
+    if not (numbers and max(float(low), floor) < float(high)):
         raise ValueError(
             f"bounds {tuple(bounds)} for {name!r} leave no room. Give numbers, the lower first, "
             "that reach into the transform's range."
@@ -70,11 +100,19 @@ def ranges(
 ) -> list[Range]:
     """Each variable's range, from bounds given once for all or by column."""
     given = {} if bounds is None else per_column("bounds", bounds, roles.columns, roles.columns)
-    return [
+    limits = [
         Range(
             variable.transform,
             frame[variable.name].dtype,
             *_pair(variable.name, given.get(variable.name, (None, None)), variable.transform.floor),
+            codes=(*variable.missing_values, *variable.not_applicable),
         )
         for variable in roles.variables
     ]
+    for name, limit in zip(roles.columns, limits, strict=True):
+        if name in given and limit.is_empty:
+            raise ValueError(
+                f"bounds {tuple(given[name])} for {name!r} hold no value of dtype {limit.dtype} "
+                "that is not a code. Widen them, or convert the column to floats."
+            )
+    return limits

@@ -34,9 +34,11 @@ def _lock(value: Any) -> None:
 
 
 def labels(names: Any) -> Array:
-    """Names as a coordinate, keeping numbers that are mixed with text as numbers."""
-    mixed = len({type(name) for name in names}) > 1
-    return np.array(names, dtype=object if mixed else None)
+    """Names as a coordinate, keeping tuples whole, and numbers among text as numbers."""
+    kinds = {type(name) for name in names}
+    if len(kinds) > 1 or tuple in kinds:
+        return np.fromiter(names, object)
+    return np.array(names)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,6 +80,13 @@ class Model(ABC):
         if self.group_rows.shape != (self.layout.n_groups,):
             raise ValueError("the counts do not match the groups")
         _lock(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _lock(tuple(state.values()))
+
+    def _verify(self) -> None:  # noqa: B027
+        """Raise a `ValueError` if the estimates, read from a file, cannot have come from a fit."""
 
     @abstractmethod
     def judge(self, frame: pd.DataFrame) -> dict[str, Array]:
@@ -194,4 +203,4 @@ class Model(ABC):
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Read a model that `Model.save` wrote, in this or any earlier release."""
-    return storage.read(path, Model)
+    return storage.read(path, Model, lambda model: model._verify())

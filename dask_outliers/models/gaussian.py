@@ -12,7 +12,7 @@ import xarray as xr
 from dask_outliers.models.base import Model
 from dask_outliers.models.rules import Rule
 from dask_outliers.models.storage import storable
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, frozen, outer
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import measure
 
@@ -37,6 +37,18 @@ class GaussianModel(Model):
         for field in fields(self.rule):
             if getattr(self.rule, field.name).shape not in (table, table[:1]):
                 raise ValueError("the rule does not match the columns and groups")
+
+    def _verify(self) -> None:
+        spread = self.estimate.spread
+        scaled = self.estimate.scatter / outer(np.where(spread > 0, spread, 1.0))
+        lopsided = np.abs(scaled - scaled.transpose(0, 2, 1)).max()
+        if lopsided > 1e-6 or np.linalg.eigvalsh(scaled).min() < -1e-6:
+            raise ValueError("the scatter is not a covariance matrix")
+        groups, observed = np.indices((len(spread), len(self.columns))).reshape(2, -1)
+        with np.errstate(all="ignore"):
+            scores = self.rule.columns(np.ones(len(groups)), observed + 1, groups)["outlier_score"]
+        if np.isnan(scores).any():
+            raise ValueError("the rule gives no score")
 
     @property
     def center(self) -> xr.DataArray:
@@ -64,7 +76,7 @@ class GaussianModel(Model):
     @cached_property
     def cutoffs(self) -> Array:
         """The largest squared distance that passes, by group and number of observed variables."""
-        return self.rule.cutoffs(self.threshold, self.layout.n_groups, len(self.columns))
+        return frozen(self.rule.cutoffs(self.threshold, self.layout.n_groups, len(self.columns)))
 
     def assess(self, values: Array, groups: Array, *, overwrite: bool = False) -> dict[str, Array]:
         """`judge` for rows that are already converted."""

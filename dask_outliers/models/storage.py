@@ -10,6 +10,8 @@ import dataclasses
 import json
 import math
 import os
+import types
+import typing
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +23,7 @@ from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles, Variable
 from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataError
+from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
 
 T = TypeVar("T", bound=type)
@@ -68,6 +71,23 @@ def _encode(value: Any) -> Any:
     )
 
 
+def _conforms(value: Any, hint: Any) -> bool:
+    """Whether a decoded value is of the type that its field declares."""
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if hint == Array:
+        return isinstance(value, np.ndarray)
+    if origin in (typing.Union, types.UnionType):
+        return any(_conforms(value, part) for part in parts)
+    if origin is tuple:
+        if not isinstance(value, tuple):
+            return False
+        parts = parts[:1] * len(value) if parts[-1] is ... else parts
+        return len(parts) == len(value) and all(map(_conforms, value, parts))
+    if hint is Any or not isinstance(hint, type):
+        return True
+    return isinstance(value, int | float if hint is float else hint)
+
+
 def _decode(value: Any) -> Any:
     if isinstance(value, list):
         return tuple(_decode(item) for item in value)
@@ -81,7 +101,11 @@ def _decode(value: Any) -> Any:
     classes = {name: cls for cls, name in _TAGS.items()}
     if tag not in classes:
         raise ValueError(f"{tag!r} is unknown to this release")
-    return classes[tag](**{name: _decode(item) for name, item in value.items()})
+    entries = {name: _decode(item) for name, item in value.items()}
+    for name, hint in typing.get_type_hints(classes[tag]).items():
+        if name in entries and not _conforms(entries[name], hint):
+            raise ValueError(f"{name!r} of the {tag} has the wrong type")
+    return classes[tag](**entries)
 
 
 def write(model: Any, path: str | os.PathLike[str]) -> None:
@@ -98,8 +122,8 @@ def write(model: Any, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], expected: type) -> Any:
-    """Read what `write` wrote."""
+def read(path: str | os.PathLike[str], expected: type, verify: Callable[[Any], None]) -> Any:
+    """Read what `write` wrote. `verify` raises a `ValueError` if it makes no sense."""
     content = Path(path).expanduser().read_bytes()
     try:
         document = json.loads(content)
@@ -113,6 +137,7 @@ def read(path: str | os.PathLike[str], expected: type) -> Any:
         model = _decode(document["model"])
         if not isinstance(model, expected):
             raise ValueError("it holds no model")
+        verify(model)
     except DataError:
         raise
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
