@@ -54,9 +54,9 @@ class Partitions:
 
     @classmethod
     def of(cls, frame: Frame, columns: Sequence[Hashable]) -> Partitions:
-        """The partitions of a frame, with at least those columns."""
+        """The partitions of some columns of a frame."""
         if isinstance(frame, pd.DataFrame):
-            return cls.of_views(frame)[0]
+            return cls.of_views(frame[list(columns)])[0]
         return cls(frame[list(columns)].to_delayed(), None)
 
     @classmethod

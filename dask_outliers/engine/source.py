@@ -16,8 +16,7 @@ from dask_outliers.data.layout import Layout, chunks
 from dask_outliers.data.roles import Roles
 from dask_outliers.engine.partitions import Frame, Job, Partitions
 from dask_outliers.engine.resources import cluster_client, free_memory
-from dask_outliers.numerics import kernels
-from dask_outliers.numerics.arrays import Array, frozen
+from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.merging import fold, merge
@@ -50,35 +49,31 @@ class _Converter:
     layout: Layout
     largest_weight: float
 
-    def convert(self, frame: pd.DataFrame, rows: Array, keep: Array | None = None) -> list[Block]:
+    def convert(self, frame: pd.DataFrame, keep: Array | None = None) -> list[Block]:
         """Blocks of the usable rows; `keep` (2, n) further selects for pooled and own groups."""
         layout, k = self.layout, self.layout.n_covariates
-        cells, flags = layout.cells(frame), np.zeros(len(frame), np.uint8)
-        for column in cells.values[k:]:
-            kernels.runs.mark(frozen(column), flags)
-        usable, weights = flags == kernels.runs.OBSERVED, np.ones(len(frame))
+        cells, weights, own = layout.cells(frame), None, None
+        pooled = np.full(len(frame), layout.pooled)
+        if layout.groups:
+            own = np.where(cells.groups < layout.pooled, cells.groups, -1)
+        memberships = [groups for groups in (pooled, own) if groups is not None]
         if layout.roles.weights is not None:
             weights = to_floats(frame[layout.roles.weights]) / self.largest_weight
-            usable &= weights > 0
-        memberships = [np.where(usable, layout.pooled, -1)]
-        if layout.groups:
-            memberships.append(np.where(usable & (cells.groups < layout.pooled), cells.groups, -1))
+        for i, groups in enumerate(memberships):
+            if weights is not None and not weights.all():
+                groups[weights == 0] = -1
+            if keep is not None:
+                groups[~keep[i]] = -1
         return [
-            Block.of(
-                cells.values,
-                groups if keep is None else np.where(keep[i], groups, -1),
-                layout.n_groups,
-                k,
-                weights=weights,
-                rows=rows,
-                overwrite=i == len(memberships) - 1,
-            )
-            for i, groups in enumerate(memberships)
+            Block.of(cells.values, groups, layout.n_groups, k, weights=weights, usable_only=True)
+            for groups in memberships
         ]
 
     def blocks(self, frame: pd.DataFrame, offset: int) -> Iterator[Block]:
         for start, chunk in chunks(frame, self.layout.block_rows):
-            yield from self.convert(chunk, np.arange(offset + start, offset + start + len(chunk)))
+            for block in self.convert(chunk):
+                np.add(block.rows, offset + start, out=block.rows)
+                yield block
 
     def block_list(self, frame: pd.DataFrame, offset: int) -> list[Block]:
         return list(self.blocks(frame, offset))
@@ -103,8 +98,9 @@ class _Converter:
             if self.layout.groups:
                 keep.append(draws < rates[self.layout.group_of(chunk)])
             index = np.flatnonzero(keep[0] | keep[-1])
-            picked = chunk[self.layout.roles.fitted].take(index) if rates[-1] < 1 else chunk
-            blocks += self.convert(picked, rows[index], np.array([k[index] for k in keep]))
+            picked = chunk.take(index) if len(index) < len(chunk) else chunk
+            converted = self.convert(picked, np.array([k[index] for k in keep]))
+            blocks += [block.numbered(rows[index]) for block in converted]
         return merge(blocks)
 
 
@@ -172,6 +168,8 @@ class Source:
     def _worth_caching(self) -> bool:
         if self._cache != "auto":
             return bool(self._cache)
+        if self.n_passes != 2 + (self._frames.scheduler is not None):
+            return False  # a frame in memory is cheap to read, so one pass does not pay for a cache
         size = self.n_rows.sum() // self._copies * 8 * (self.layout.width + 2)
         client = None if self._frames.scheduler else cluster_client()
         return bool(size < _CACHE_SHARE * free_memory(client))
@@ -181,7 +179,7 @@ class Source:
         if self.exhaustive:
             return statistic(self.sample, *arguments)
         job = Job(statistic, *arguments)
-        if self.n_passes == 2 and self._worth_caching():
+        if self._blocks is None and self._worth_caching():
             blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
             self._blocks = blocks.persist()
         self.n_passes += 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -13,9 +12,9 @@ from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import check_count, in_groups
 from dask_outliers.methods.cutoffs import DistanceTest, rescaled
 from dask_outliers.methods.starts import first_rows, ranking
-from dask_outliers.methods.subsets import Subset, grow, settle
+from dask_outliers.methods.subsets import Cutoffs, Subset, grow, settle
 from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import f_quantile, trimming_factor
 
 
@@ -47,18 +46,24 @@ class BaconEEM(DistanceTest):
         check_count("collect", self.collect)
         check_count("max_iter", self.max_iter)
 
-    def _cutoffs(self, size: Array, n_rows: Array, *, chi2: Array, level: Array, k: int) -> Array:
-        """The cutoffs for subsets of that size, from their chi-square limits."""
-        p = chi2.shape[1] - 1
-        n, r = np.maximum(n_rows - k, p + 2), np.maximum(size - k, 1)
-        half = (n + p + 1) // 2
-        factor = 1 + (p + 1) / (n - p) + 2 / np.maximum(n - 1 - 3 * p, 1)
-        cutoffs = (factor + np.maximum(0, (half - r) / (half + r)))[:, None] ** 2 * chi2
-        if (few := n - 1 - 3 * p < np.maximum(p - 1, 3)).any():
-            # The factor has a pole at n = 3p + 1. Near and below it, use a new row's exact law.
-            q, r = np.maximum(np.arange(p + 1), 1), np.maximum(r[few, None], p + 1)
-            exact = (r + 1) * q / (r - q) * f_quantile(q, r - q, level[few, None])
-            cutoffs[few] = rescaled(exact[:, p], p) if self.rule == "published" else exact
+    def _nominal(self, source: Source, informed: Array | float = 1.0) -> Cutoffs:
+        """The chi-square cutoffs, widened for few rows; each counts as `informed` of a row."""
+        sample, level = source.sample, self.level(source.n_rows)
+        p, k = sample.n_variables, sample.n_covariates
+        chi2 = self.chi2_cutoffs(source.n_rows, p)
+
+        def cutoffs(size: Array, n_rows: Array) -> Array:
+            r, half = np.maximum(size - k, 1), (n_rows - k + p + 1) // 2
+            n = np.maximum(informed * (n_rows - k), p + 2)
+            factor = 1 + (p + 1) / (n - p) + 2 / np.maximum(n - 1 - 3 * p, 1)
+            table = (factor + np.maximum(0, (half - r) / (half + r)))[:, None] ** 2 * chi2
+            if (few := n - 1 - 3 * p < max(p - 1, 3)).any():
+                # The factor has a pole at n = 3p + 1. Near and below it, use a new row's exact law.
+                q, r = np.maximum(np.arange(p + 1), 1), np.maximum(r[few, None], p + 1)
+                exact = (r + 1) * q / (r - q) * f_quantile(q, r - q, level[few, None])
+                table[few] = rescaled(exact[:, p], p) if self.rule == "published" else exact
+            return table
+
         return cutoffs
 
     def _consistency(self, cutoffs: Array) -> Array:
@@ -69,11 +74,7 @@ class BaconEEM(DistanceTest):
 
     def search(self, source: Source) -> tuple[Subset, Array, Array]:
         """The final subset with a consistent estimate, its cutoffs, and where it was forced."""
-        sample = source.sample
-        chi2 = self.chi2_cutoffs(source.n_rows, sample.n_variables)
-        nominal = partial(
-            self._cutoffs, chi2=chi2, level=self.level(source.n_rows), k=sample.n_covariates
-        )
+        sample, nominal = source.sample, self._nominal(source)
 
         def cutoffs(size: Array, n_rows: Array) -> Array:
             table = nominal(size, n_rows)
@@ -85,6 +86,11 @@ class BaconEEM(DistanceTest):
         subset, floor = grow(source, rank, first, medians, cutoffs, self.max_iter)
         subset = settle(source, subset, cutoffs, self.max_iter)
         final = nominal(subset.size, source.n_rows)
+        if self.rule == "chi2":
+            # Missing cells make the estimate as unsure as that of fewer, complete rows.
+            informed = sample.group_sums(sample.observed / sample.n_variables)
+            widened = self._nominal(source, ratio(informed, sample.sizes))
+            final = np.maximum(final, widened(subset.size, source.n_rows))
         estimate = subset.estimate.inflated(self._consistency(final))
         forced = (subset.slack > 1) | (floor > (sample.sizes + len(sample.values) + 1) // 2)
         return subset._replace(estimate=estimate), final, forced & ~estimate.singular

@@ -66,7 +66,7 @@ def first_rows(block: Block, rank: Array, size: Array, n_numeric: int) -> Array:
     """The best `size` rows of each group, and as many more as it takes to estimate a model.
 
     Each pair of columns must be observed together in a few of them, and each category of a
-    covariate must appear. Covariates past the first `n_numeric` are category dummies.
+    covariate must show every variable. Covariates past the first `n_numeric` are category dummies.
     """
     n = block.sizes
     wanted = np.minimum(pair_counts(block, np.ones(len(block), bool)) // 4, _ROWS_PER_PAIR)
@@ -76,9 +76,16 @@ def first_rows(block: Block, rank: Array, size: Array, n_numeric: int) -> Array:
         if not short.any():
             break
         size = np.where(short, np.minimum(size + size // 4 + 1, n // 2), size)
-    for dummy in block.values[n_numeric : block.n_covariates]:
-        for member in (dummy == 1, dummy == 0):
-            count = np.minimum((block.group_sums(member) + 1) // 2, _ROWS_PER_LEVEL)
-            own = np.where(member, rank, 1e300)
-            inside |= member & (own <= block.lookup(smallest(block, own, count)))
+    dummies, seen = block.values[n_numeric : block.n_covariates], ~np.isnan(block.values)
+    for member in (dummy == level for dummy in dummies for level in (1, 0)):
+        half = (block.group_sums(member) + 1) // 2
+        inside |= _best(block, rank, member, np.minimum(half, _ROWS_PER_LEVEL))
+        lacking = (block.group_sums(seen & (member & inside)) == 0) & (half > 0)
+        for j in np.flatnonzero(lacking.any(axis=1)):
+            inside |= _best(block, rank, member & seen[j], lacking[j].astype(int))
     return inside
+
+
+def _best(block: Block, rank: Array, among: Array, count: Array) -> Array:
+    own = np.where(among, rank, 1e300)
+    return among & (own <= block.lookup(smallest(block, own, count)))

@@ -33,7 +33,9 @@ from dask_outliers.numerics.quantiles import smallest
 #: From each group's subset size and number of rows, cutoffs by group and observed variables.
 Cutoffs = Callable[[Array, Array], Array]
 
-_EM_STEPS, _ROUGH_STEPS, _ROUGH_TOLERANCE = 2000, 25, 1e-3
+_EM_STEPS, _EM_PASSES = 2000, 100
+_ROUGH_STEPS, _ROUGH_TOLERANCE = 25, 1e-3
+_PRIOR_ROWS = 0.1  # the weight of the shrinkage, in rows
 _SIZE, _COMPLETE, _CHECKSUM = range(3)
 
 
@@ -62,7 +64,7 @@ def _ridge(tally: Array, d: int) -> Array:
     """Shrinkage for a subset with so few complete rows that its likelihood has no maximum."""
     size = np.maximum(tally[_SIZE], 1)
     lacking = np.maximum(1 - tally[_COMPLETE] / (3 * d), 0) * (1 - tally[_COMPLETE] / size)
-    return lacking / (size + 1) * np.minimum(10 * d / size, 1) ** 2
+    return _PRIOR_ROWS * lacking / (size + 1) * np.minimum(10 * d / size, 1) ** 2
 
 
 def _reach(block: Block, estimate: Estimate, cutoffs: Array) -> Array:
@@ -217,7 +219,7 @@ def _by_passes(source: Source, state: Subset, cutoffs: Array) -> tuple[Subset, A
             tallies.append(tally)
         return ridged(moments.maximize(estimate), _ridge(tallies[0], estimate.center.shape[1]))
 
-    estimate, converged, _ = refine(step, source, state.estimate, _EM_STEPS)
+    estimate, converged, _ = refine(step, source, state.estimate, _EM_PASSES)
     tally = tallies[0] if tallies else np.zeros((3, len(estimate)))
     return Subset(estimate, tally[_SIZE], state.slack, converged, state.n_iter + 1), tally
 
@@ -245,7 +247,7 @@ def settle(source: Source, state: Subset, cutoffs: Cutoffs, max_iter: int) -> Su
         if digestible:
             new, tally, final = _by_digest(source, state, table, margin, max_iter)
         else:
-            (new, tally), final = _by_passes(source, state, table(state.size)), False
+            (new, tally), final = _by_passes(source, state, table(state.size)), done
         state = new._replace(
             estimate=state.estimate.where(done, new.estimate),
             size=choose(done, state.size, new.size),

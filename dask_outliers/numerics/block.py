@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from dask_outliers.numerics import kernels
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, frozen
 
 T = TypeVar("T")
 
@@ -48,24 +48,37 @@ class Block:
     @classmethod
     def of(
         cls,
-        values: Array,
+        columns: Array | Sequence[Array],
         groups: Array,
         n_groups: int,
         n_covariates: int = 0,
         *,
         weights: Array | None = None,
-        rows: Array | None = None,
-        overwrite: bool = False,
+        usable_only: bool = False,
     ) -> Block:
-        """Arrange rows, leaving out those of group -1. With `overwrite`, `values` is reused."""
-        order, *runs = kernels.runs.arrange(values, groups, n_groups, n_covariates)
-        if not overwrite or len(order) < len(groups):
-            values = values.take(order, axis=1)
-        elif len(runs[1]) > 1:
-            kernels.runs.permute(values, order)
-        weights = np.ones(len(order)) if weights is None else weights.take(order)
-        rows = order if rows is None else rows.take(order)
-        return cls(values, weights, rows, runs[0], runs[1], runs[2], n_groups, n_covariates)
+        """Arrange rows, leaving out those of group -1, and pulling absurd values in to HUGE.
+
+        With `usable_only`, rows with no variable observed or with an absurd value are left out too.
+        """
+        runs, columns = kernels.runs, [frozen(column) for column in columns]
+        keys, seen = runs.group_keys(groups), np.zeros(len(groups), np.uint16)
+        for j, column in enumerate(columns):
+            runs.scan(column, j, int(j >= n_covariates), keys, seen)
+        places, starts, run_group, observed = runs.arrange(
+            keys, seen, groups, n_groups, usable_only
+        )
+        values = np.empty((len(columns), starts[-1]))
+        for column, out in zip(columns, values, strict=True):
+            runs.place(column, places, out)
+        placed = np.ones(starts[-1]) if weights is None else np.empty(starts[-1])
+        if weights is not None:
+            runs.place(frozen(weights), places, placed)
+        rows = runs.origins(places, starts[-1])
+        return cls(values, placed, rows, starts, run_group, observed, n_groups, n_covariates)
+
+    def numbered(self, numbers: Array) -> Block:
+        """The block with its rows known by these numbers, in place of their positions."""
+        return replace(self, rows=numbers.take(self.rows))
 
     def merge(self, others: Sequence[Block]) -> Block:
         """All the rows in one block, in an order that does not depend on how they were split."""
@@ -78,9 +91,7 @@ class Block:
             self.n_groups,
             self.n_covariates,
             weights=np.concatenate([block.weights for block in blocks])[order],
-            rows=rows[order],
-            overwrite=True,
-        )
+        ).numbered(rows[order])
 
     def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
         return statistic(self, *arguments)

@@ -8,16 +8,18 @@ from scipy import special
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array
 
+_FAR = 1200.0  # up to here exp(distance2 / 2) is a float
+
 
 def chi2_tail(distance2: Array, df: Array) -> tuple[Array, Array]:
     """The chi-square tail probability and its log, which stays finite. 1 where `df` is 0."""
-    decay = np.exp(-0.5 * np.minimum(distance2, 1300))
-    tail, far = kernels.tails.chi2_series(distance2, df, decay)
-    log_tail = np.log(tail)
-    if far.any():
+    log_tail = kernels.tails.chi2_series(distance2, df, _FAR)
+    np.log(log_tail, out=log_tail)
+    log_tail -= 0.5 * distance2
+    if len(far := np.flatnonzero(distance2 > _FAR)):
         log_tail[far] = kernels.tails.chi2_far(distance2[far], df[far])
-        tail[far] = np.exp(log_tail[far])
-    return tail, log_tail
+    np.minimum(log_tail, 0, out=log_tail)
+    return np.exp(log_tail), log_tail
 
 
 def chi2_quantile(df: Array | int, tail: Array | float) -> Array:

@@ -96,7 +96,7 @@ def measure(
     values: Array, groups: Array, estimate: Estimate, *, overwrite: bool = False
 ) -> tuple[Array, Array]:
     """Squared distances and numbers of observed variables, for rows in any order."""
-    block = Block.of(values, groups, len(estimate), estimate.n_covariates, overwrite=overwrite)
+    block = Block.of(values, groups, len(estimate), estimate.n_covariates)
     return block.unsorted(distances(block, estimate)), block.unsorted(block.observed)
 
 

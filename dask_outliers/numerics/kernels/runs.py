@@ -8,6 +8,7 @@ from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.kernels.jit import compiled, kernel
 
 OBSERVED, TOO_LARGE = 1, 2
+_ABSURD = 1 << 15  # marks a row's count of observed cells when one of them is too large
 
 
 @compiled
@@ -42,29 +43,39 @@ def mark(column: Array, flags: Array) -> int:
 
 
 @compiled
-def copy_clipped(column: Array, out: Array) -> None:
-    """Copy a column, pulling infinite and absurd values in to HUGE."""
-    for i in range(len(column)):
-        value = column[i]
-        value = HUGE if value > HUGE else value
-        out[i] = -HUGE if value < -HUGE else value
+def _clipped(value: float) -> float:
+    value = HUGE if value > HUGE else value
+    return -HUGE if value < -HUGE else value
 
 
 @compiled
-def _pattern_keys(values: Array, groups: Array) -> Array:
-    """Hash each row's group and missing cells to 64 bits."""
+def copy_clipped(column: Array, out: Array) -> None:
+    """Copy a column, pulling infinite and absurd values in to HUGE."""
+    for i in range(len(column)):
+        out[i] = _clipped(column[i])
+
+
+@kernel
+def group_keys(groups: Array) -> Array:
+    """The start of each row's 64-bit hash of its group and missing cells."""
     keys = np.empty(len(groups), np.uint64)
     for i in range(len(groups)):
         keys[i] = np.uint64(groups[i]) * np.uint64(0xD1342543DE82EF95)
-    for j in range(len(values)):
-        salt = _mix(np.uint64(j))
-        for i in range(len(groups)):
-            keys[i] += salt if np.isnan(values[j, i]) else np.uint64(0)
     return keys
 
 
 @compiled
-def _number_runs(keys: Array, groups: Array) -> tuple[Array, Array, Array]:
+def scan(column: Array, j: int, counts: int, keys: Array, seen: Array) -> None:
+    """Add column `j` to the hashes, and `counts` to `seen` for each cell that is observed."""
+    salt = _mix(np.uint64(j))
+    for i in range(len(column)):
+        size = abs(column[i])
+        keys[i] += salt if np.isnan(size) else np.uint64(0)
+        seen[i] = (seen[i] + (0 if np.isnan(size) else counts)) | (_ABSURD if size >= HUGE else 0)
+
+
+@compiled
+def _number_runs(keys: Array, kept: Array) -> tuple[Array, Array, Array]:
     """Number the distinct keys as they appear. Returns each row's run, and runs' rows and sizes."""
     n = len(keys)
     run = np.empty(n, np.int32)
@@ -77,7 +88,7 @@ def _number_runs(keys: Array, groups: Array) -> tuple[Array, Array, Array]:
         last = np.uint64(len(table) - 1)
         while i < n and n_runs < room:
             found = -1
-            if groups[i] >= 0:
+            if kept[i]:
                 slot = keys[i] >> np.uint64(shift)
                 found = table[slot]
                 while found >= 0 and keys[np.uint64(first[np.uint64(found)])] != keys[i]:
@@ -103,61 +114,73 @@ def _number_runs(keys: Array, groups: Array) -> tuple[Array, Array, Array]:
 
 @kernel
 def arrange(
-    values: Array, groups: Array, n_groups: int, n_covariates: int
+    keys: Array, seen: Array, groups: Array, n_groups: int, usable_only: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """The stable order that puts rows in runs; and each run's start, group and observed count."""
-    keys = _pattern_keys(values, groups)
-    differences = np.uint64(0)
-    for i in range(len(keys)):
-        differences |= keys[i] ^ keys[0]
-    one_run = len(keys) > 0 and differences == 0 and groups[0] >= 0
-    scanned = 1 if one_run else len(keys)
-    run, first, size = _number_runs(keys[:scanned], groups[:scanned])
-    if one_run:
-        size[0] = len(keys)
+    """Each row's place in a stable sort into runs; and each run's start, group and observed count.
 
-    place = np.zeros(n_groups + 1, np.int64)
+    A row that is left out is placed one past the end.
+    """
+    n = len(keys)
+    kept, n_kept, differences = np.empty(n, np.bool_), 0, np.uint64(0)
+    for i in range(n):
+        kept[i] = (groups[i] >= 0) & ((not usable_only) | ((seen[i] > 0) & (seen[i] < _ABSURD)))
+        n_kept += kept[i]
+        differences |= keys[i] ^ keys[0]
+    one_run = n_kept == n > 0 and differences == 0
+    run, first, size = _number_runs(keys[: 1 if one_run else n], kept)
+    if one_run:
+        size[0] = n
+
+    slot = np.zeros(n_groups + 1, np.int64)
     for r in range(len(first)):
-        place[groups[first[r]] + 1] += 1
+        slot[groups[first[r]] + 1] += 1
     for g in range(n_groups):
-        place[g + 1] += place[g]
+        slot[g + 1] += slot[g]
     starts = np.zeros(len(first) + 1, np.int64)
-    run_group, run_observed = np.empty(len(first), np.int64), np.zeros(len(first), np.int64)
+    run_group, run_observed = np.empty(len(first), np.int64), np.empty(len(first), np.int64)
     cursor = np.empty(len(first), np.int64)
     for r in range(len(first)):
         g = groups[first[r]]
-        cursor[r] = place[g]
-        place[g] += 1
-        starts[cursor[r] + 1], run_group[cursor[r]] = size[r], g
-    for j in range(n_covariates, len(values)):
-        for r in range(len(first)):
-            run_observed[cursor[r]] += not np.isnan(values[j, first[r]])
+        at = cursor[r] = slot[g]
+        slot[g] += 1
+        starts[at + 1], run_group[at], run_observed[at] = size[r], g, seen[first[r]] % _ABSURD
     for r in range(len(first)):
         starts[r + 1] += starts[r]
     for r in range(len(first)):
         cursor[r] = starts[cursor[r]]
 
-    order = np.empty(starts[-1], np.int64)
-    if one_run:
-        for i in range(len(order)):
-            order[i] = i
-    else:
-        for i in range(len(run)):
-            if run[i] >= 0:
-                order[np.uint64(cursor[np.uint64(run[i])])] = i
-                cursor[np.uint64(run[i])] += 1
-    return order, starts, run_group, run_observed
+    places = np.empty(0 if one_run else n, np.uint32)
+    for i in range(len(places)):
+        places[i] = n_kept
+        if run[i] >= 0:
+            places[i] = cursor[np.uint64(run[i])]
+            cursor[np.uint64(run[i])] += 1
+    return places, starts, run_group, run_observed
 
 
 @compiled
-def permute(values: Array, order: Array) -> None:
-    """Reorder the rows in place, one variable at a time so that the work stays in cache."""
-    spare = np.empty(values.shape[1])
-    for j in range(len(values)):
-        for i in range(len(spare)):
-            spare[i] = values[j, i]
-        for i in range(len(order)):
-            values[j, i] = spare[np.uint64(order[i])]
+def place(column: Array, places: Array, out: Array) -> None:
+    """Write a column to its `places`, or in order if there are none, clipping as it goes.
+
+    Reading in order and writing to a few moving fronts is kinder to the cache than gathering.
+    """
+    if len(places) == 0:
+        copy_clipped(column, out)
+    for i in range(len(places)):
+        if places[i] < len(out):
+            out[places[i]] = _clipped(column[i])
+
+
+@kernel
+def origins(places: Array, n_kept: int) -> Array:
+    """The row that each place was filled from."""
+    rows = np.empty(n_kept + 1, np.int64)
+    for i in range(len(places)):
+        rows[places[i]] = i
+    if len(places) == 0:
+        for i in range(n_kept):
+            rows[i] = i
+    return rows[:n_kept]
 
 
 @kernel

@@ -5,35 +5,64 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
 
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.kernels.jit import kernel
 
-_FAR = 600.0  # exp(-_FAR) is still a normal float
+_TILE = 512
+_BEND = 3.0
+
+
+def _erfcx_polynomial() -> tuple[float, ...]:
+    """(x + b) erfcx(x) as a polynomial in (x - b) / (x + b), highest power first.
+
+    Unlike a call of erfc, a polynomial vectorises. This one is good to 13 digits.
+    """
+
+    def target(t: Array) -> Array:
+        x = _BEND * (1 + t) / (1 - t)
+        return (x + _BEND) * special.erfcx(x)
+
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(target, 23))[::-1].tolist())
+
+
+_ERFCX = _erfcx_polynomial()
 
 
 @kernel
-def chi2_series(distance2: Array, df: Array, decay: Array) -> tuple[Array, Array]:
-    """The tail by its closed form, given `decay` = exp(-distance2 / 2); and the far rows."""
-    tail, far = np.empty(len(df)), np.zeros(len(df), np.bool_)
-    reciprocal = np.ones(2 + (df.max() if len(df) else 0))
-    for j in range(1, len(reciprocal)):
-        reciprocal[j] = 1 / j
-    for i in range(len(df)):
-        x, q = distance2[i], df[i]
-        if q < 1 or x >= 2 * _FAR:
-            tail[i], far[i] = 1.0, q >= 1
-            continue
-        series = 1.0 if q > 1 else 0.0
-        for j in range(q - 2, 1, -2):
-            series = 1 + series * (x * reciprocal[np.uint64(j)])
-        if q % 2:
-            root = math.sqrt(x / 2)
-            tail[i] = math.erfc(root) + decay[i] * series * root * (2 / math.sqrt(math.pi))
-        else:
-            tail[i] = decay[i] * series
-        tail[i] = min(tail[i], 1.0)
-    return tail, far
+def chi2_series(distance2: Array, df: Array, largest: float) -> Array:
+    """The tail times exp(distance2 / 2) by its closed form, for distances up to `largest`."""
+    out, x, q = np.empty(len(df)), np.empty(_TILE), np.empty(_TILE, np.int64)
+    series, scaled, bent = np.empty(_TILE), np.empty(_TILE), np.empty(_TILE)
+    for lo in range(0, len(df), _TILE):
+        n, first, most, any_odd = min(_TILE, len(df) - lo), np.uint64(lo), 0, 0
+        for t in range(n):
+            x[t], q[t] = min(distance2[first + np.uint64(t)], largest), df[first + np.uint64(t)]
+            series[t] = 1.0 if q[t] > 1 else 0.0
+            most, any_odd = max(most, q[t]), any_odd | (q[t] & 1)
+        for j in range(most // 2 - 1, 0, -1):
+            even, odd = 1 / (2 * j), 1 / (2 * j + 1)
+            for t in range(n):
+                longer = 1 + series[t] * (x[t] * (odd if q[t] & 1 else even))
+                series[t] = longer if 2 * j + 2 <= q[t] else series[t]
+        if any_odd:
+            for t in range(n):
+                x[t] = math.sqrt(x[t] / 2)
+                bent[t], scaled[t] = (x[t] - _BEND) / (x[t] + _BEND), 0.0
+            for j in range(0, len(_ERFCX), 4):
+                a, b, c, e = _ERFCX[j], _ERFCX[j + 1], _ERFCX[j + 2], _ERFCX[j + 3]
+                for t in range(n):
+                    scaled[t] = (((scaled[t] * bent[t] + a) * bent[t] + b) * bent[t] + c) * bent[
+                        t
+                    ] + e
+            for t in range(n):
+                whole = scaled[t] / (x[t] + _BEND) + series[t] * x[t] * (2 / math.sqrt(math.pi))
+                series[t] = whole if q[t] & 1 else series[t]
+        for t in range(n):
+            out[first + np.uint64(t)] = series[t] if q[t] else np.inf
+    return out
 
 
 @kernel
@@ -42,6 +71,9 @@ def chi2_far(distance2: Array, df: Array) -> Array:
     out = np.empty(len(df))
     for i in range(len(df)):
         half, shape = distance2[i] / 2, df[i] / 2
+        if shape == 0:
+            out[i] = 0.0
+            continue
         term = series = 1.0
         j = 1
         while abs(term) > 1e-17 * series:

@@ -1,0 +1,104 @@
+"""Our `detect` beside each R package that is installed, in one run.
+
+python benchmarks/peers.py [PART OF A CASE'S NAME ...]
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from harness import COLUMNS, Timing, print_table, survey, time_ours, time_peer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """Our call and the peer's, with cutoffs at the same level wherever both have one."""
+
+    name: str
+    method: str
+    options: dict[str, Any] = field(default_factory=dict)
+    rows: int
+    missing: float = 0.0
+    package: str
+    call: str
+    peer_rows: int
+    target: int
+
+
+CASES = [
+    Case(
+        name="bacon-eem, complete, weighted",
+        method="bacon-eem",
+        options={"weights": "w"},
+        rows=4_000_000,
+        package="wbacon",
+        call="is_outlier(wBACON(x, w, alpha = 0.01, n_threads = parallel::detectCores()))",
+        peer_rows=4_000_000,
+        target=6,
+    ),
+    Case(
+        name="bacon-eem, 5% missing, weighted",
+        method="bacon-eem",
+        options={"weights": "w"},
+        rows=2_000_000,
+        missing=0.05,
+        package="modi",
+        call="BEM(x, w, alpha = 0.01 / nrow(x), c0 = 10)$outind",
+        peer_rows=50_000,
+        target=300,
+    ),
+    Case(
+        name="normal, 5% missing",
+        method="normal",
+        rows=2_000_000,
+        missing=0.05,
+        package="norm",
+        call="em.norm(prelim.norm(x), showits = FALSE); numeric(0)",  # it fits, and has no scoring
+        peer_rows=1_000_000,
+        target=10,
+    ),
+    Case(
+        name="contaminated-normal, estimated",
+        method="contaminated-normal",
+        options={"delta": "estimate", "lam": "estimate"},
+        rows=2_000_000,
+        package="SeleMix",
+        call="ml.est(x, model = 'N')$outlier",
+        peer_rows=20_000,
+        target=500,
+    ),
+]
+
+
+def describe(side: str, timing: Timing, wrong: np.ndarray) -> dict[str, str]:
+    cells = {
+        f"{side}: rows": f"{len(wrong):,}",
+        f"{side}: rows/s": f"{len(wrong) / timing.seconds:,.0f}",
+    }
+    if len(timing.result):
+        flags = np.nan_to_num(timing.result) > 0
+        found = f"{flags[wrong].mean():.3f}, {flags[~wrong].sum():,}"
+    else:
+        found = "no flags"
+    return cells | {f"{side}: recall, false alarms": found}
+
+
+def run(case: Case) -> dict[str, str]:
+    frame, wrong = survey(case.rows, case.missing)
+    options = {"columns": COLUMNS, **case.options}
+    ours = time_ours(lambda: frame.outliers.detect(case.method, **options))
+    row = {"Work": case.name, **describe("Ours", ours, wrong), "Peer": case.package}
+    peer = time_peer(case.package, case.call, frame[: case.peer_rows])
+    if isinstance(peer, str):
+        return row | {"Peer": f"{case.package}: {peer}"}
+    speedup = (case.rows / ours.seconds) / (case.peer_rows / peer.seconds)
+    row |= describe("Peer", peer, wrong[: case.peer_rows])
+    return row | {"Speed-up": f"{speedup:,.1f}x", "Target": f"{case.target:,}x"}
+
+
+if __name__ == "__main__":
+    wanted = sys.argv[1:] or [""]
+    print_table([run(case) for case in CASES if any(part in case.name for part in wanted)])

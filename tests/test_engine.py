@@ -1,0 +1,109 @@
+"""Results depend on neither the partitions nor the scheduler, and passes are few."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import correlated, counting_computes, flags, gap, split
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dask_outliers.engine import source as engine
+from dask_outliers.methods.fitting import opened
+
+METHODS = ["normal", "contaminated-normal", "bacon-eem"]
+
+
+@settings(deadline=None, derandomize=True, max_examples=40)
+@given(
+    method=st.sampled_from(METHODS),
+    n=st.integers(150, 1500),
+    p=st.integers(1, 5),
+    missing=st.sampled_from([0, 0.1, 0.25]),
+    cuts=st.lists(st.floats(0, 1), max_size=6),
+    roles=st.sets(st.sampled_from(["by", "covariates", "weights"])),
+    sample=st.sampled_from([200, 5000]),
+    sort=st.booleans(),
+)
+def test_any_partitioning_gives_the_same_result(method, n, p, missing, cuts, roles, sample, sort):
+    frame, _ = correlated(n, p, missing=missing, errors=0.03, seed=n)
+    columns = list(frame.columns[:p])
+    frame = frame.assign(g=np.arange(n) % 2, z=np.cos(np.arange(n)), key=np.arange(n) * 7)
+    frame = frame.sort_values("x0") if sort else frame
+    options = {role: {"by": "g", "covariates": "z", "weights": "w"}[role] for role in roles}
+    parts = split(frame.assign(w=frame["w"] / 7), [int(cut * n) for cut in cuts])
+    with dask.config.set({"outliers.sample-rows": sample}):
+        whole = frame.outliers.fit(method, columns=columns, id="key", **options)
+        model = parts.outliers.fit(method, columns=columns, id="key", **options)
+    assert gap(model, whole.center, whole.scatter) < 1e-8
+    assert (flags(parts.outliers.score(model)) == flags(frame.outliers.score(whole))).all()
+    drawn = parts.outliers.impute(model, "draw")[columns].compute()
+    np.testing.assert_allclose(drawn, frame.outliers.impute(whole, "draw")[columns], atol=1e-7)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_the_sample_is_bounded_fair_and_free_of_the_partitioning():
+    frame = pd.DataFrame({"x": np.arange(20_000.0), "g": np.arange(20_000) >= 19_900})
+    samples = []
+    for data, seed in [(frame, 0), (split(frame, [0, 1, 7000]), 0), (frame, 1)]:
+        with opened(data, by="g", seed=seed) as source:
+            samples.append(source.sample)
+    first, same, other = samples
+    np.testing.assert_array_equal(first.values, same.values)
+    assert not np.isin(first.rows, other.rows).all()
+    assert first.sizes[1] == 100
+    assert all(340 < size < 460 for size in first.sizes[[0, 2]])
+    assert first.values[0, first.groups == 2].mean() == pytest.approx(10_000, abs=1000)
+
+
+@pytest.mark.parametrize(
+    ("method", "most"), [("normal", 3), ("bacon-eem", 3), ("contaminated-normal", 6)]
+)
+def test_a_large_sorted_file_takes_few_passes_of_one_compute_each(method, most):
+    frame, _ = correlated(150_000, 6, missing=0.05, errors=0.02)
+    parts = split(frame.sort_values("x0"), range(5000, 150_000, 5000))
+    with counting_computes() as computes:
+        model = parts.outliers.fit(method, weights="w", cache=False)
+    assert model.converged
+    assert len(computes) == model.n_passes <= most
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize(
+    ("cache", "free", "cached"),
+    [(True, 0, True), (False, 1e12, False), ("auto", 1e12, True), ("auto", 1000, False)],
+)
+def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, cached):
+    monkeypatch.setattr(engine, "free_memory", lambda client: free)
+    frame, reads = correlated(3000, missing=0.1)[0], []
+
+    def read(start):
+        reads.append(start)
+        return frame[start : start + 1000]
+
+    parts = dd.from_delayed([dask.delayed(read)(start) for start in (0, 1000, 2000)], frame[:0])
+    model = parts.outliers.fit("contaminated-normal", weights="w", cache=cache)
+    assert model.n_passes > 3
+    assert len(reads) == 3 * (3 if cached else model.n_passes)
+
+
+def test_a_cluster_of_processes_gives_what_pandas_gives(small_sample):
+    frame, _ = correlated(6000, missing=0.1, errors=0.02)
+    frame["g"] = np.arange(6000) % 3
+    parts = dd.from_pandas(frame, npartitions=5)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster):
+        for method in METHODS:
+            whole = frame.outliers.fit(method, weights="w", by="g")
+            model = parts.outliers.fit(method, weights="w", by="g")
+            assert gap(model, whole.center, whole.scatter) < 1e-8
+        for verb, more in [("score", ()), ("suggest_edits", ()), ("impute", ("draw", "edit"))]:
+            pd.testing.assert_frame_equal(
+                getattr(parts.outliers, verb)(model, *more).compute(),
+                getattr(frame.outliers, verb)(whole, *more),
+                atol=1e-7,
+            )
