@@ -144,3 +144,11 @@ def test_edits_stand_under_the_index_of_their_record(model, spoilt, index):
 def test_no_outliers_give_an_empty_table_of_the_same_columns(model, spoilt):
     edits = record(0, 0, 0, 0, 0, 0).outliers.suggest_edits(model)
     assert_frame_equal(edits, spoilt.outliers.suggest_edits(model)[:0], check_index_type=False)
+
+
+def test_a_far_covariate_does_not_put_blame_on_a_cell_that_follows_it():
+    frame = correlated(500)[0].drop(columns="w").assign(c=np.linspace(-2, 2, 500))
+    model = frame.assign(x0=frame["x0"] + frame["c"]).outliers.fit("normal", covariates="c")
+    row = frame[:1].assign(c=1e5)
+    row[model.columns] = np.array([[1, 1e5]]) @ model.coefficients.values + [0, 0, 9, 0]
+    assert row.outliers.suggest_edits(model)["variable"].tolist() == ["x2"]

@@ -227,12 +227,7 @@ def test_wrong_options(frame, model, options, message):
         frame.round().astype({"x0": "Int64"}).outliers.impute(model, **options)
 
 
-OVER_DELETING = pytest.mark.xfail(
-    strict=True, reason="0.524: deleting until p >= 0.05 discards good cells of true extremes"
-)
-
-
-@pytest.mark.parametrize("n_masks", [1, pytest.param(10, marks=OVER_DELETING)])
+@pytest.mark.parametrize("n_masks", [1, 10])
 def test_real_body_measures_are_filled_far_better_than_by_the_mean(shared, n_masks):
     columns = shared.reference("normal_em")[0]["columns"]
     truth = shared.data("nhanes_children.csv")[columns]

@@ -12,6 +12,7 @@ import pandas as pd
 
 from dask_outliers.data.labels import Key, Label, factorize
 from dask_outliers.data.roles import Roles
+from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataWarning, listing
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import HUGE, Array, frozen
@@ -41,15 +42,42 @@ class Cells:
 
     Attributes
     ----------
-    values : (d, n) float
-        Numeric covariates, category dummies, then the variables; NaN where unobserved.
+    columns : d arrays of n floats
+        Numeric covariates, category dummies, then the variables; NaN where unobserved. Some may
+        be views of the user's frame.
     groups : (n,) int
-    not_applicable : (variables, n) bool
+    outside : for each variable, its cells that are not applicable, or None if there can be none
     """
 
-    values: Array
+    columns: list[Array]
     groups: Array
-    not_applicable: Array
+    outside: list[Array | None]
+
+    @cached_property
+    def values(self) -> Array:
+        """The columns as a (d, n) array of their own, with absurd values pulled in to HUGE."""
+        values = np.empty((len(self.columns), len(self.groups)))
+        for column, out in zip(self.columns, values, strict=True):
+            kernels.runs.copy_clipped(frozen(column), out)
+        return values
+
+    @property
+    def not_applicable(self) -> Array:
+        """(variables, n) bool."""
+        none = np.zeros(len(self.groups), bool)
+        return np.array([none if cells is None else cells for cells in self.outside])
+
+
+def _transformed(values: Array, transform: Transform, *, keep_absurd: bool) -> Array:
+    """Values on the model's scale. An absurd one stays absurd, or else becomes missing."""
+    if transform.name == "none" and keep_absurd:
+        return values
+    absurd, out = np.flatnonzero(np.abs(values) >= HUGE), values.copy()
+    out[absurd] = np.nan
+    transform.apply(out)
+    if keep_absurd:
+        out[absurd] = values[absurd]
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,24 +150,17 @@ class Layout:
 
     def cells(self, frame: pd.DataFrame) -> Cells:
         """Convert rows. A new or missing category, or an absurd covariate, counts as missing."""
-        roles, k = self.roles, self.n_covariates
-        values = np.empty((self.width, len(frame)))
-        not_applicable = np.zeros((len(roles.variables), len(frame)), bool)
-        places = [*range(len(roles.covariates)), *range(k, self.width)]
-        for j, variable in zip(places, (*roles.covariates, *roles.variables), strict=True):
-            column, outside, _ = variable.read(frame)
-            row = values[j]
-            kernels.runs.copy_clipped(frozen(column), row)
-            if j < k or variable.transform.name != "none":
-                huge = np.flatnonzero(np.abs(row) >= HUGE)
-                kept, row[huge] = (row[huge] if j >= k else np.nan), np.nan
-                variable.transform.apply(row)
-                row[huge] = kept
-            if j >= k and outside is not None:
-                not_applicable[j - k] = outside
-        j = len(roles.covariates)
+        columns, outside = [], []
+        for covariate in self.roles.covariates:
+            values = covariate.read(frame)[0]
+            columns.append(_transformed(values, covariate.transform, keep_absurd=False))
         for factor, levels in enumerate(self.levels):
-            level, dummies = self.level_of(frame, factor), np.arange(1, len(levels))[:, None]
-            values[j : j + len(dummies)] = np.where(level < 0, np.nan, level == dummies)
-            j += len(dummies)
-        return Cells(values, self.group_of(frame), not_applicable)
+            level = self.level_of(frame, factor)
+            columns += list(
+                np.where(level < 0, np.nan, level == np.arange(1, len(levels))[:, None])
+            )
+        for variable in self.roles.variables:
+            values, not_applicable, _ = variable.read(frame)
+            columns.append(_transformed(values, variable.transform, keep_absurd=True))
+            outside.append(not_applicable)
+        return Cells(columns, self.group_of(frame), outside)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats, with_values
 from dask_outliers.editing.scores import is_outlier
-from dask_outliers.editing.suspects import find_suspects, outlying
+from dask_outliers.editing.suspects import Suspects, find_suspects, outlying
 from dask_outliers.editing.values import Range
 from dask_outliers.errors import DataError, listing
 from dask_outliers.models.gaussian import GaussianModel
@@ -58,9 +58,11 @@ class Treatment:
 
         if outliers in ("keep", "edit"):
             suspects = find_suspects(model, cells)
-            self.trusted[:, suspects.rows] = suspects.trusted
             if outliers == "edit":
                 self._mark_edited(suspects.rows, suspects.rank > 0)
+                self.trusted[:, suspects.rows] = suspects.trusted
+            else:
+                self._set_aside(suspects)
         elif outliers == "replace":
             rows, _ = outlying(model, cells)
             self._mark_edited(rows, self.status[:, rows] == OBSERVED)
@@ -70,6 +72,21 @@ class Treatment:
 
     def _mark_edited(self, rows: Array, cells: Array) -> None:
         self.status[:, rows] = np.where(cells, EDITED, self.status[:, rows])
+
+    def _set_aside(self, suspects: Suspects) -> None:
+        """Hide the suspect cells of kept outliers from the predictions.
+
+        A record with more than two is more often a true extreme than wrong in all of them, and
+        says much about its missing cells. It loses them in order of rank only until it passes.
+        """
+        rows, rank = suspects.rows, suspects.rank
+        for turn in range(1, rank.max(initial=0) + 1):
+            variables = self.trusted[self.k :, rows]
+            self.trusted[self.k :, rows] = np.where(rank == turn, np.nan, variables)
+            judged = self.model.assess(self.trusted[:, rows], self.groups[rows])
+            count = rank.max(axis=0)
+            going = (count > turn) & ((count <= 2) | is_outlier(self.model, judged))
+            rows, rank = rows[going], rank[:, going]
 
     def _winsorize(self, rows: Array, judged: dict[str, Array]) -> None:
         """Hulliger's equation 3, stopping a hair inside the cutoff so that the row then passes.

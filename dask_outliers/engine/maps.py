@@ -13,6 +13,7 @@ from typing import Any
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 
 from dask_outliers.data.layout import chunks
@@ -26,6 +27,8 @@ RowFunction = Callable[[pd.DataFrame, int], dict[Hashable, Any]]
 def _joined(pieces: list[Any]) -> Any:
     if len(pieces) == 1:
         return pieces[0]
+    if isinstance(pieces[0], np.ndarray):
+        return np.concatenate(pieces)
     series = [pd.Series(piece, dtype=piece.dtype, copy=False) for piece in pieces]
     return pd.concat(series, ignore_index=True).array
 
@@ -45,14 +48,20 @@ class RowMap:
     def pieces(self, frame: pd.DataFrame, offset: int) -> list[dict[Hashable, Any]]:
         return [self.function(rows, offset + at) for at, rows in chunks(frame, self.block_rows)]
 
-    def assemble(self, frame: pd.DataFrame, pieces: list[dict[Hashable, Any]]) -> pd.DataFrame:
+    def assemble(
+        self, frame: pd.DataFrame, pieces: list[dict[Hashable, Any]], *, parallel: bool = False
+    ) -> pd.DataFrame:
         if self.table:
             first, *rest = (piece.pop(None) for piece in pieces)
             result = pd.DataFrame(index=first.append(rest))
         else:
             result = frame.copy(deep=not _copies_on_write())
-        for name in pieces[0]:
-            values = _joined([piece[name] for piece in pieces])
+        columns = [[piece[name] for piece in pieces] for name in pieces[0]]
+        if parallel:
+            joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
+        else:
+            joined = list(map(_joined, columns))
+        for name, values in zip(pieces[0], joined, strict=True):
             result[name] = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
         return result
 
@@ -64,7 +73,8 @@ class RowMap:
         if isinstance(frame, pd.DataFrame):
             parts, offsets = Partitions.of_views(frame)
             pieces = parts.map(Job(self.pieces), offsets).gather()
-            return self.assemble(frame, [piece for part in pieces for piece in part])
+            flat = [piece for part in pieces for piece in part]
+            return self.assemble(frame, flat, parallel=len(flat) > 1)
         meta = self(schema(frame))
         if positions:
             return self._with_positions(frame, meta)

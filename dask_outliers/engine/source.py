@@ -65,7 +65,7 @@ class _Converter:
             if keep is not None:
                 groups[~keep[i]] = -1
         return [
-            Block.of(cells.values, groups, layout.n_groups, k, weights=weights, usable_only=True)
+            Block.of(cells.columns, groups, layout.n_groups, k, weights=weights, usable_only=True)
             for groups in memberships
         ]
 

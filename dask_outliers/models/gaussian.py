@@ -78,16 +78,16 @@ class GaussianModel(Model):
         """The largest squared distance that passes, by group and number of observed variables."""
         return frozen(self.rule.cutoffs(self.threshold, self.layout.n_groups, len(self.columns)))
 
-    def assess(self, values: Array, groups: Array, *, overwrite: bool = False) -> dict[str, Array]:
+    def assess(self, values: Array | list[Array], groups: Array) -> dict[str, Array]:
         """`judge` for rows that are already converted."""
-        distance2, observed = measure(values, groups, self.estimate, overwrite=overwrite)
+        distance2, observed = measure(values, groups, self.estimate)
         columns = self.rule.columns(distance2, observed, groups)
         score = columns.pop("outlier_score")
         return {"outlier_score": score, "n_observed": observed, "distance2": distance2, **columns}
 
     def judge(self, frame: pd.DataFrame) -> dict[str, Array]:
         cells = self.layout.cells(frame)
-        return self.assess(cells.values, cells.groups, overwrite=True)
+        return self.assess(cells.columns, cells.groups)
 
     def _parameters(self) -> dict[str, Array]:
         """The rule's parameters that are one number for each group."""

@@ -8,7 +8,7 @@ from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.gaussian import measure
+from dask_outliers.numerics.gaussian import from_covariates, measure
 
 #: Cells are deleted until the p-value of the rest is at least this.
 LEVEL = 0.05
@@ -21,9 +21,9 @@ _FAR = 1e4  # in standard deviations; beyond it, what a deletion leaves is lost 
 
 def suggested_deletes(values: Array, groups: Array, estimate: Estimate) -> tuple[Array, Array]:
     """For outlying rows, each variable's rank (0 if it stays) and the first one's rival (or -1)."""
-    k, center, reach = estimate.n_covariates, estimate.center[groups].T, estimate.spread[groups].T
-    centred = values - center
-    excess = np.abs(centred[k:]) / (_FAR * reach[k:])
+    k, centred = estimate.n_covariates, values * 0
+    centred[k:] = values[k:] - from_covariates(values, groups, estimate)
+    excess = np.abs(centred[k:]) / (_FAR * estimate.spread[groups, k:].T)
     centred[k:] *= (1 + np.log(np.maximum(excess, 1)) / 100) / np.maximum(excess, 1)
     ordinary = chi2_quantile(np.arange(len(values) - k + 1), LEVEL)
     ordinary[0] = np.inf

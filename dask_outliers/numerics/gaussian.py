@@ -87,14 +87,14 @@ def predict(values: Array, groups: Array, estimate: Estimate) -> tuple[Array, Ar
 
 def from_covariates(values: Array, groups: Array, estimate: Estimate) -> Array:
     """What each row's covariates alone predict for its variables."""
+    if estimate.n_covariates == 0:
+        return estimate.center.T.take(groups, axis=1)
     blank = values.copy()
     blank[estimate.n_covariates :] = np.nan
     return predict(blank, groups, estimate)[0][estimate.n_covariates :]
 
 
-def measure(
-    values: Array, groups: Array, estimate: Estimate, *, overwrite: bool = False
-) -> tuple[Array, Array]:
+def measure(values: Array | list[Array], groups: Array, estimate: Estimate) -> tuple[Array, Array]:
     """Squared distances and numbers of observed variables, for rows in any order."""
     block = Block.of(values, groups, len(estimate), estimate.n_covariates)
     return block.unsorted(distances(block, estimate)), block.unsorted(block.observed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,7 +22,7 @@ def _erfcx_polynomial() -> tuple[float, ...]:
     Unlike a call of erfc, a polynomial vectorises. This one is good to 13 digits.
     """
 
-    def target(t: Array) -> Array:
+    def target(t: Any) -> Any:
         x = _BEND * (1 + t) / (1 - t)
         return (x + _BEND) * special.erfcx(x)
 
