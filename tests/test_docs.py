@@ -11,7 +11,7 @@ from dask_outliers.accessors import Outliers
 from dask_outliers.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
@@ -47,9 +47,9 @@ def test_the_reference_names_every_verb_and_argument():
 
 
 @pytest.mark.parametrize("name", METHODS)
-def test_each_method_has_a_section_and_its_settings_are_named(name):
-    text = read("docs/methods.md")
-    assert f"## `{name}`" in text
+def test_each_method_has_a_page_and_its_settings_are_named(name):
+    assert f"(methods/{name}.md)" in read("docs/methods.md")
+    text = read(f"docs/methods/{name}.md") + read("docs/methods.md")
     assert [f.name for f in dataclasses.fields(METHODS[name]) if f"`{f.name}`" not in text] == []
 
 
