@@ -10,12 +10,12 @@ import numpy as np
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import check_count, in_groups
-from dask_outliers.methods.cutoffs import DistanceTest, rescaled
+from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs, rescaled
 from dask_outliers.methods.starts import first_rows, ranking
 from dask_outliers.methods.subsets import Cutoffs, Subset, grow, settle
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array, ratio
-from dask_outliers.numerics.distributions import f_quantile, trimming_factor
+from dask_outliers.numerics.distributions import trimming_factor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +59,7 @@ class BaconEEM(DistanceTest):
             table = (factor + np.maximum(0, (half - r) / (half + r)))[:, None] ** 2 * chi2
             if (few := n - 1 - 3 * p < max(p - 1, 3)).any():
                 # The factor has a pole at n = 3p + 1. Near and below it, use a new row's exact law.
-                q, r = np.maximum(np.arange(p + 1), 1), np.maximum(r[few, None], p + 1)
-                exact = (r + 1) * q / (r - q) * f_quantile(q, r - q, level[few, None])
+                exact = new_row_cutoffs(r[few], p, level[few])
                 table[few] = rescaled(exact[:, p], p) if self.rule == "published" else exact
             return table
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from dask_outliers.models.storage import storable
 from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.distributions import chi2_tail
+from dask_outliers.numerics.distributions import chi2_tail, student_log_tail
 
 _LN10 = float(np.log(10))
 
@@ -60,6 +60,29 @@ class ChiSquareRule(Rule):
         score /= -_LN10
         score += self.offset.take(groups * self.offset.shape[1] + observed)
         return {"outlier_score": score, "p_value": tail}
+
+
+@storable("student rule")
+@dataclass(frozen=True, eq=False)
+class StudentRule(Rule):
+    """As `ChiSquareRule`, but the distance over q follows F(q, df)."""
+
+    offset: Array
+    df: Array
+
+    @classmethod
+    def cutting_at(cls, cutoffs: Array, threshold: float, df: Array) -> StudentRule:
+        log_tail = student_log_tail(cutoffs, np.indices(cutoffs.shape)[1], df[:, None])
+        return cls(threshold + log_tail / _LN10, df)
+
+    def columns(self, distance2: Array, observed: Array, groups: Array) -> dict[str, Array]:
+        df = self.df[groups]
+        log_tail = student_log_tail(distance2, observed, df)
+        return {
+            "outlier_score": self.offset[groups, observed] - log_tail / _LN10,
+            "p_value": np.exp(log_tail),
+            "robust_weight": (df + observed) / (df + distance2),
+        }
 
 
 def contamination_logit(distance2: Array, observed: Array, delta: Array, lam: Array) -> Array:

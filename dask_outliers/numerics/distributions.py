@@ -22,6 +22,18 @@ def chi2_tail(distance2: Array, df: Array) -> tuple[Array, Array]:
     return np.exp(log_tail), log_tail
 
 
+def student_log_tail(distance2: Array, observed: Array, df: Array) -> Array:
+    """The log tail of a multivariate t's squared distance on that many cells. It stays finite."""
+    a, b, x = np.broadcast_arrays(df / 2, np.maximum(observed, 1) / 2, df / (df + distance2))
+    tail = special.betainc(a, b, x)
+    log_tail, far = np.log(np.maximum(tail, 1e-300)), tail < 1e-290
+    a, b, x = a[far], b[far], np.maximum(x[far], 1e-320)
+    # The first convergent of the continued fraction, which is all but exact this far out.
+    front = a * np.log(x) + b * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+    log_tail[far] = front - np.log1p(-(a + b) * x / (a + 1))
+    return np.where(observed > 0, log_tail, 0.0)
+
+
 def chi2_quantile(df: Array | int, tail: Array | float) -> Array:
     """The value that a chi-square exceeds with probability `tail`; 0 where `df` is 0."""
     return np.where(np.asarray(df) > 0, special.chdtri(np.maximum(df, 1), tail), 0.0)

@@ -1,0 +1,85 @@
+"""The ER algorithm of Little and Smith (1987): EM with a redescending weight on each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dask_outliers.engine.solve import solve
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import check_count
+from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.eem import eem_step
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.block import Block, Rows
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.gaussian import Moments, distances, expected_moments, independent
+
+_DESCENT = 1.25
+_NODES = (np.arange(200) + 0.5) / 200
+
+
+def robust_weight(distance2: Array, observed: Array, n_variables: int) -> Array:
+    """psi(d) / d, with d the distance rescaled to all the variables."""
+    bend = np.sqrt(observed) + 1
+    distance = np.maximum(np.sqrt(distance2 * (n_variables / observed)), bend)
+    return bend / distance * np.exp(-np.minimum((distance - bend) ** 2 / (2 * _DESCENT**2), 700))
+
+
+def _moments(block: Block, estimate: Estimate) -> Moments:
+    weight = robust_weight(distances(block, estimate), block.observed, block.n_variables)
+    return expected_moments(block, estimate, block.weights * weight)
+
+
+def _step(rows: Rows, estimate: Estimate) -> Estimate:
+    return rows.reduce(_moments, estimate).maximize(estimate)
+
+
+def _start(sample: Block) -> Estimate:
+    """One plain EM step from the complete rows' moments, or from no correlation if they are few."""
+    complete = sample.select(~np.isnan(sample.values).any(axis=0))
+    moments = eem_step(complete, independent(complete))
+    return eem_step(sample, independent(sample).where(moments.singular, moments))
+
+
+def _shrinkage(sample: Block) -> Array:
+    """The share of the true scatter that ER finds in normal data as incomplete as the sample."""
+    p, counts = sample.n_variables, np.unique(sample.run_observed)
+    shares = np.zeros((sample.n_groups, p + 1))
+    np.add.at(shares, (sample.run_group, sample.run_observed), np.diff(sample.starts))
+    shares, q = shares[:, counts], counts[:, None]
+    chi2, scales = special.chdtri(q, _NODES), np.geomspace(0.05, 1, 150)[:, None, None]
+    weight = robust_weight(chi2 / scales, q, p)
+    # An EM step leaves the scale alone where the weighted d2 has the mean that it assumes.
+    surplus = shares @ (weight * (chi2 / scales - q)).mean(axis=2).T
+    last = len(scales) - 1 - np.argmax(surplus[:, ::-1] >= 0, axis=1)
+    below, above = np.take_along_axis(surplus, np.minimum(last[:, None] + [0, 1], 149), axis=1).T
+    return scales.ravel()[last] * (scales[1] / scales[0]).item() ** ratio(below, below - above)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ER(DistanceTest):
+    """EM in which distant rows count less, and very distant rows not at all.
+
+    Takes `alpha`, `adjust` and `rule`, and `max_iter`, the most EM steps.
+    """
+
+    name = "er"
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("max_iter", self.max_iter)
+
+    def fit(self, source: Source) -> GaussianModel:
+        sample = source.sample
+        solution = solve(_step, source, _start(sample), max_iter=self.max_iter)
+        n, p = source.n_rows, sample.n_variables
+        if self.rule == "published":
+            return self.model(source, solution, self.chi2_cutoffs(n, p))
+        # A row near the cutoff has next to no weight, so it is judged as a new row would be.
+        cutoffs = new_row_cutoffs(n - sample.n_covariates, p, self.level(n))
+        return self.model(source, solution, cutoffs / _shrinkage(sample)[:, None])

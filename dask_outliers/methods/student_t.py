@@ -1,0 +1,97 @@
+"""The multivariate t by maximum likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from dask_outliers.engine.solve import solve
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import check_between, check_count, gaussian_model
+from dask_outliers.methods.cutoffs import DistanceTest, rescaled
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.rules import StudentRule
+from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.block import Block, Rows
+from dask_outliers.numerics.distributions import f_quantile
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.gaussian import Moments, distances, expected_moments
+from dask_outliers.numerics.quantiles import median_and_mad
+
+_FIRST_DF, _LEAST_DF, _MOST_DF = 6.0, 1.0, 1000.0
+
+
+def _statistics(block: Block, estimate: Estimate, df: Array) -> tuple[Moments, Array]:
+    """The E-step; and the likelihood's slope and Fisher information in the degrees of freedom."""
+    distance2, row_df, observed = distances(block, estimate), block.lookup(df), block.observed
+    weight = (row_df + observed) / (row_df + distance2)
+    moments = expected_moments(block, estimate, block.weights * weight, block.weights)
+    nu, q = df[:, None], np.arange(block.n_variables + 1)
+    constant = special.digamma((nu + q) / 2) - special.digamma(nu / 2)
+    slope = (block.lookup(constant) - np.log1p(distance2 / row_df) + 1 - weight) / 2
+    information = (special.zeta(2, nu / 2) - special.zeta(2, (nu + q) / 2)) / 4
+    information -= q * (nu + q + 4) / (2 * nu * (nu + q) * (nu + q + 2))
+    terms = (slope, block.lookup(information))
+    return moments, np.array([block.group_sums(block.weights * term) for term in terms])
+
+
+def robust_start(sample: Block) -> Estimate:
+    """Medians and MADs, with no correlation."""
+    median, mad = map(np.nan_to_num, median_and_mad(sample, sample.values))
+    return Estimate.of(median, mad[:, :, None] ** 2 * np.eye(mad.shape[1]), sample.n_covariates)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudentT(DistanceTest):
+    """A heavy-tailed population, in which true extremes are expected and not flagged.
+
+    Takes `alpha`, `adjust` and `rule`, and:
+
+    Parameters
+    ----------
+    df
+        The degrees of freedom, or "estimate" for maximum likelihood between 1 and 1,000.
+    max_iter
+        The most EM steps.
+    """
+
+    name = "student-t"
+    df: float | Literal["estimate"] = "estimate"
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.df != "estimate":
+            check_between("df", self.df, 0, 1e7)
+        check_count("max_iter", self.max_iter)
+
+    def _df(self, estimate: Estimate) -> Array:
+        if self.df != "estimate":
+            return np.full(len(estimate), float(self.df))
+        return 1 / np.clip(estimate.extra[:, 0], 1 / _MOST_DF, 1 / _LEAST_DF)
+
+    def _step(self, rows: Rows, estimate: Estimate) -> Estimate:
+        """An EM step, and a scoring step in 1/df, in which the likelihood is nearly quadratic."""
+        df = self._df(estimate)
+        moments, (slope, information) = rows.reduce(_statistics, estimate, df)
+        new = moments.maximize(estimate)
+        if self.df != "estimate":
+            return new
+        inverse = 1 / df - np.clip(ratio(slope, information * df**2), -0.2, 0.2)
+        return replace(new, extra=np.clip(inverse, 1 / _MOST_DF, 1 / _LEAST_DF)[:, None])
+
+    def fit(self, source: Source) -> GaussianModel:
+        extra = np.full((len(source.n_rows), 1), 1 / _FIRST_DF)
+        start = replace(robust_start(source.sample), extra=extra)
+        solution = solve(self._step, source, start, max_iter=self.max_iter)
+        df, level, p = self._df(solution.estimate), self.level(source.n_rows), len(start.center.T)
+        q = np.maximum(np.arange(p - start.n_covariates + 1), 1)
+        cutoffs = q * f_quantile(q, df[:, None], level[:, None])
+        if self.rule == "published":
+            cutoffs = rescaled(cutoffs[:, -1], len(q) - 1)
+        threshold = float(-np.log10(level[-1]))
+        rule = StudentRule.cutting_at(cutoffs, threshold, df)
+        return gaussian_model(self, source, solution, rule, threshold)
