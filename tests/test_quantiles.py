@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_outliers.engine import quantiles as engine
+from dask_outliers.engine import ranks
 from dask_outliers.methods.fitting import opened
 
 LEVELS = [0, 0.1, 0.25, 0.5, 0.9, 1]
@@ -89,3 +90,42 @@ def test_all_quantiles_share_two_passes(small_sample):
     with opened(frame, weights="w", by="g") as source:
         engine.quantiles(source, cells, [0.25, 0.5, 0.75])
     assert source.n_passes == 2 + 2
+
+
+def plain_ranks(values, weights):
+    below = (values[:, None] > values) @ weights + (values[:, None] == values) @ weights / 2
+    return np.where(np.isnan(values), np.nan, below / weights[~np.isnan(values)].sum())
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(files(), st.sampled_from([1, 1000]))
+def test_mid_ranks_equal_counting(file, sample_rows):
+    frame, cuts = file
+    with (
+        dask.config.set({"outliers.sample-rows": sample_rows, "scheduler": "sync"}),
+        opened(split(frame, cuts), weights="w", by="g") as source,
+    ):
+        found = ranks.mid_ranks(source, cells)
+    sample, frame = source.sample, frame.reset_index(drop=True)
+    assert not found.error.any()
+    for g, part in enumerate(parts(frame, source)):
+        expected = part[["a", "b"]].apply(lambda x, w=part.w.values: plain_ranks(x.values, w))
+        own = sample.groups == g
+        np.testing.assert_allclose(found(sample).T[own], expected.loc[sample.rows[own]], atol=1e-12)
+
+
+def test_ranks_past_the_limit_stay_within_their_stated_error(small_sample):
+    frame = correlated(2000, 2, missing=0.1)[0]
+    frame["x0"], frame["x1"] = frame.x0.clip(0), frame.x1.round(1)
+    results = []
+    for cuts in ([], [0, 1, 300, 600, 1500]):
+        with (
+            mock.patch.multiple(ranks, DISTINCT=500, CUTS=100),
+            opened(split(frame, cuts), weights="w") as source,
+        ):
+            found = ranks.mid_ranks(source, cells)
+        results.append(found(source.sample))
+    np.testing.assert_allclose(*results, atol=1e-12)
+    exact = plain_ranks(frame.x0.values, frame.w.values)[source.sample.rows]
+    assert 0 < np.nanmax(abs(results[0][0] - exact)) <= found.error[0, 0] < 0.02
+    assert found.error[0, 1] == 0

@@ -1,0 +1,125 @@
+"""Transformed rank correlations (Béguin and Hulliger 2004)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dask_outliers.engine.quantiles import Values, median_and_mad
+from dask_outliers.engine.ranks import rank_correlations
+from dask_outliers.engine.solve import solve
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import check_between, check_count
+from dask_outliers.methods.cutoffs import DistanceTest
+from dask_outliers.methods.median_cutoff import median_cutoffs, median_distance
+from dask_outliers.methods.starts import _cauchy_step
+from dask_outliers.methods.student_t import robust_start
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics import kernels
+from dask_outliers.numerics.arrays import Array, outer, ratio
+from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.distributions import chi2_quantile, f_quantile
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.fixed_point import Solution
+from dask_outliers.numerics.gaussian import from_covariates
+
+# From simulations of clean normal data with 40 to 3,000 rows, 2 to 10 columns and up to 30% missing.
+_EFFICIENCY = 0.5  # the scatter is as sure as the covariance matrix of this share of the rows
+_DISTORTION = 0.2  # what filling adds to 1/df, over the squared share of cells that are filled
+
+
+def _variables(block: Block) -> Array:
+    return block.values
+
+
+def _residuals(regression: Estimate, block: Block) -> Array:
+    predicted = from_covariates(block.values, block.groups, regression)
+    return block.values[block.n_covariates :] - predicted
+
+
+def _coordinates(values: Values, lines: tuple[Array, ...], axes: Array, block: Block) -> Array:
+    return kernels.rotation.coordinates(values(block), block.bounds, *lines, axes)
+
+
+def _with_residuals(regression: Estimate, residuals: Estimate) -> Estimate:
+    """The regression's slopes, with another centre and scatter of what they leave."""
+    k, center, scatter = (
+        regression.n_covariates,
+        regression.center.copy(),
+        regression.scatter.copy(),
+    )
+    explained = regression.factors.whitening[:, :k, :k] @ scatter[:, :k, k:]
+    center[:, k:] += residuals.center
+    scatter[:, k:, k:] = explained.swapaxes(1, 2) @ explained + residuals.scatter
+    return replace(regression, center=center, scatter=scatter)
+
+
+def _scatter_df(source: Source) -> Array:
+    """The degrees of freedom of a covariance matrix that errs as much as each group's scatter."""
+    sample = source.sample
+    weight = sample.group_sums(sample.weights)
+    evenness = ratio(weight**2, sample.sizes * sample.group_sums(sample.weights**2))
+    seen = ratio(sample.group_sums(sample.weights * sample.observed), weight * sample.n_variables)
+    df = np.maximum(_EFFICIENCY * evenness * seen**2 * (source.n_rows - sample.n_covariates), 1)
+    return 1 / (1 / df + _DISTORTION * (1 - seen) ** 2)
+
+
+def _calibrated_cutoffs(source: Source, estimate: Estimate, level: Array) -> Array:
+    """Cutoffs of an F law for each number of observed variables, scaled to the median distance."""
+    q, df = np.arange(source.sample.n_variables + 1), _scatter_df(source)[:, None]
+    typical, q = chi2_quantile(q, 0.5), np.maximum(q, 1)
+    reach = f_quantile(q, df, level[:, None]) / f_quantile(q, df, 0.5)
+    return median_distance(source, estimate, typical)[:, None] * typical * reach
+
+
+@dataclass(frozen=True, kw_only=True)
+class TRC(DistanceTest):
+    """Medians and MADs along the principal axes of a scatter made from rank correlations.
+
+    Takes `alpha`, `adjust` and `rule`, and:
+
+    Parameters
+    ----------
+    overlap
+        A variable fills another's missing cells only if this share of the rows has both.
+    max_iter
+        The most steps of the regression on covariates. Nothing else iterates.
+    """
+
+    name = "trc"
+    overlap: float = 0.5
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_between("overlap", self.overlap, 0, 1)
+        check_count("max_iter", self.max_iter)
+
+    def _estimate(self, source: Source, values: Values) -> Estimate:
+        median, mad = map(np.nan_to_num, median_and_mad(source, values))
+        spearman, shared = rank_correlations(source, values)
+        correlation = 2 * np.sin(np.pi * spearman / 6)
+        merit = np.abs(correlation) * (shared >= self.overlap * source.n_rows[:, None, None])
+        lines = median, merit, correlation * ratio(mad[:, :, None], mad[:, None, :])
+        axes = kernels.rotation.principal_axes(correlation * outer(mad))
+        along = partial(_coordinates, values, lines, axes)
+        middle, spread = map(np.nan_to_num, median_and_mad(source, along))
+        root = axes * spread[:, :, None]
+        center = median + np.einsum("gk,gkj->gj", middle, axes)
+        return Estimate.of(center, root.swapaxes(1, 2) @ root)
+
+    def _solution(self, source: Source) -> Solution:
+        if source.sample.n_covariates == 0:
+            return Solution(
+                self._estimate(source, _variables), np.ones(len(source.n_rows), bool), 1
+            )
+        fit = solve(_cauchy_step, source, robust_start(source.sample), max_iter=self.max_iter)
+        residuals = self._estimate(source, partial(_residuals, fit.estimate))
+        return fit._replace(estimate=_with_residuals(fit.estimate, residuals))
+
+    def fit(self, source: Source) -> GaussianModel:
+        solution, level = self._solution(source), self.level(source.n_rows)
+        cutoffs = median_cutoffs if self.rule == "published" else _calibrated_cutoffs
+        return self.model(source, solution, cutoffs(source, solution.estimate, level))
