@@ -178,6 +178,13 @@ def test_ties_warn_and_score(values):
     assert flags(pd.DataFrame({"x": [values[0], 1e4]}).outliers.score(model)).tolist() == [0, 1]
 
 
+def test_copies_of_two_rows_warn():
+    frame = correlated(22)[0].iloc[[0, 1] * 15 + list(range(2, 22))]
+    with pytest.warns(DataWarning, match="60% of the rows are copies"):
+        scored = frame.outliers.detect("epidemic", columns=["x0", "x1", "x2", "x3"])
+    assert np.isfinite(scored["outlier_score"]).all()
+
+
 def test_a_reach_that_is_too_short_warns():
     with pytest.warns(DataWarning, match="rejects over 40%"):
         correlated(200)[0].outliers.fit("epidemic", weights="w", reach=0.01)

@@ -55,12 +55,23 @@ def _last_accepted(block: Block, times: Array) -> Array:
     return np.floor(median + 3 * mad)[:, 0]
 
 
+def _copies(standard: Array) -> list[str]:
+    rows = as_points(standard)
+    counts = np.unique(rows.view(f"V{rows[0].nbytes}"), return_counts=True)[1]
+    if (share := np.sort(counts[counts > 1])[-2:].sum() / len(rows)) <= 0.5:
+        return []
+    return [
+        f"the result is doubtful: {share:.0%} of the rows are copies of one or two records, "
+        "beside which the others may look outlying. Drop the copies, or use by=."
+    ]
+
+
 def _ties(source: Source, standard: Array) -> list[str]:
     sample, names = source.sample, source.layout.roles.columns
     pooled = standard[:, sample.bounds[-2] :]
     tied = ratio((pooled == 0).sum(axis=1), (~np.isnan(pooled)).sum(axis=1))
     if tied.max() <= 0.5:
-        return []
+        return _copies(pooled)
     return [
         f"column {listing(names[j] for j in np.flatnonzero(tied > 0.5))} has one value in up to "
         f"{tied.max():.0%} of the rows, so its other values may look outlying. Leave it out, or "
