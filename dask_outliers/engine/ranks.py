@@ -68,7 +68,7 @@ def _cuts(values: Array, weights: Array, count: int) -> Array:
     """At most `count` of the values, at even steps of their cumulative weight."""
     order = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
     reached = np.cumsum(weights[order])
-    steps = np.linspace(0, reached[-1], count) if len(order) else []
+    steps = np.linspace(0, reached[-1], count) if len(order) else reached
     return np.unique(values[order[np.searchsorted(reached, steps)]])
 
 

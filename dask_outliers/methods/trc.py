@@ -25,7 +25,7 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
 from dask_outliers.numerics.gaussian import from_covariates
 
-# From simulations of clean normal data with 40 to 3,000 rows, 2 to 10 columns and up to 30% missing.
+# From simulations of clean normal data: 40 to 3,000 rows, 2 to 10 columns and up to 30% missing.
 _EFFICIENCY = 0.5  # the scatter is as sure as the covariance matrix of this share of the rows
 _DISTORTION = 0.2  # what filling adds to 1/df, over the squared share of cells that are filled
 

@@ -45,7 +45,7 @@ def histograms(
             c = (x > hi) * (bins + 1)
             if (x >= lo) == (x <= hi):
                 if even:
-                    c = 1 + min(np.int64((x - lo) * scale), bins - 1)
+                    c = 1 + min(int((x - lo) * scale), bins - 1)
                 else:
                     c = 1 + np.int64((_ordinal(x) - first) // step)
             table[c, 0] += w
