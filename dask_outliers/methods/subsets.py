@@ -53,14 +53,14 @@ class Subset(NamedTuple):
         return Solution(self.estimate, self.converged, self.n_iter)
 
 
-def _tally(block: Block, inside: Array) -> Array:
+def tally_of(block: Block, inside: Array) -> Array:
     """Per group: the rows inside, those of them that are complete, and a checksum."""
     size, checksum = kernels.runs.tally(block.starts, block.rows, inside)
     per_run = (size, size * (block.run_observed == block.n_variables), checksum)
     return np.array([np.bincount(block.run_group, part, block.n_groups) for part in per_run])
 
 
-def _ridge(tally: Array, d: int) -> Array:
+def ridge_for(tally: Array, d: int) -> Array:
     """Shrinkage for a subset with so few complete rows that its likelihood has no maximum."""
     size = np.maximum(tally[_SIZE], 1)
     lacking = np.maximum(1 - tally[_COMPLETE] / (3 * d), 0) * (1 - tally[_COMPLETE] / size)
@@ -96,7 +96,7 @@ def _fit(
         start,
         max_iter=_ROUGH_STEPS if rough else _EM_STEPS,
         tolerance=_ROUGH_TOLERANCE if rough else TOLERANCE,
-        ridge=_ridge(tally, len(points.values)),
+        ridge=ridge_for(tally, len(points.values)),
         active=active,
     )
 
@@ -113,7 +113,7 @@ def grow(
     n, inside, estimate = block.sizes, first, None
     half, floor, slack = (n + len(block.values) + 1) // 2, np.zeros(len(n), int), np.ones(len(n))
     active, exact, converged = n > 0, np.zeros(len(n), bool), np.zeros(len(n), bool)
-    tally = _tally(block, inside)
+    tally = tally_of(block, inside)
     repeats, n_iter = _Repeats([tally]), 0
     while active.any() and n_iter < max_iter:
         n_iter += 1
@@ -138,7 +138,7 @@ def grow(
         slack = np.where(active, least, slack)
         moved = (reach <= block.lookup(slack)) | (inside & block.lookup(singular))
         inside = np.where(block.lookup(active), moved, inside)
-        tally = _tally(block, inside)
+        tally = tally_of(block, inside)
         again = repeats.found(tally) & ~singular
         # Only the last fit has to be exact, and on a mere sample not even that one.
         active &= ~(again & (exact | (not source.exhaustive)))
@@ -155,7 +155,7 @@ def _digest(
     reach, width = _reach(block, estimate, cutoffs), block.lookup(margin)
     core = reach * width < 1
     patterns = Patterns(block, block.weights * core, estimate.center)
-    return patterns, _tally(block, core), block.select(~core & (reach <= width))
+    return patterns, tally_of(block, core), block.select(~core & (reach <= width))
 
 
 def _no_crossing(old: Estimate, new: Estimate, before: Array, after: Array, margin: Array) -> Array:
@@ -185,7 +185,7 @@ def _by_digest(
     core, core_tally, border = source.reduce(_digest, state.estimate, before, margin)
     border, estimate = border.shifted(origin), state.estimate.shifted(origin)
     inside = _reach(border, estimate, before) <= 1
-    tally = core_tally + _tally(border, inside)
+    tally = core_tally + tally_of(border, inside)
     active, converged = ~estimate.singular, np.zeros(len(estimate), bool)
     repeats, n_iter = _Repeats([tally]), state.n_iter
     while active.any() and n_iter < state.n_iter + max_iter:
@@ -195,7 +195,7 @@ def _by_digest(
         estimate, converged = fit.estimate, np.where(active, fit.converged, converged)
         moved = _reach(border, estimate, table(tally[_SIZE])) <= 1
         inside = np.where(border.lookup(active), moved, inside)
-        tally = core_tally + _tally(border, inside)
+        tally = core_tally + tally_of(border, inside)
         active &= ~repeats.found(tally) & ~estimate.singular
     estimate = estimate.shifted(-origin)
     final = _no_crossing(state.estimate, estimate, before, table(tally[_SIZE]), margin)
@@ -206,7 +206,7 @@ def _subset_moments(
     block: Block, estimate: Estimate, judge: Estimate, cutoffs: Array
 ) -> tuple[Moments, Array]:
     inside = _reach(block, judge, cutoffs) <= 1
-    return expected_moments(block, estimate, block.weights * inside), _tally(block, inside)
+    return expected_moments(block, estimate, block.weights * inside), tally_of(block, inside)
 
 
 def _by_passes(source: Source, state: Subset, cutoffs: Array) -> tuple[Subset, Array]:
@@ -217,7 +217,7 @@ def _by_passes(source: Source, state: Subset, cutoffs: Array) -> tuple[Subset, A
         moments, tally = rows.reduce(_subset_moments, estimate, state.estimate, cutoffs)
         if rows is source:
             tallies.append(tally)
-        return ridged(moments.maximize(estimate), _ridge(tallies[0], estimate.center.shape[1]))
+        return ridged(moments.maximize(estimate), ridge_for(tallies[0], estimate.center.shape[1]))
 
     estimate, converged, _ = refine(step, source, state.estimate, _EM_PASSES)
     tally = tallies[0] if tallies else np.zeros((3, len(estimate)))

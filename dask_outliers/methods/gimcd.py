@@ -1,0 +1,91 @@
+"""Gaussian imputation followed by the minimum covariance determinant (Béguin and Hulliger)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import special
+
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.mcd import MCD, Reweighted
+from dask_outliers.methods.median_cutoff import median_cutoffs
+from dask_outliers.methods.normal import maximum_likelihood
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.distributions import uniforms
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.gaussian import conditional
+
+T = TypeVar("T")
+
+_EM_STEPS = 2000
+_FIRST_STREAM = -1000
+
+
+def completed(block: Block, normal: Estimate, seed: int) -> Block:
+    """The block with a draw in each missing cell, which depends on its row's position alone.
+
+    For noise z with the model's scatter, z plus the conditional mean of x - z is such a draw.
+    """
+    gone = np.isnan(block.values)
+    holed = gone.any(axis=0)
+    if not holed.any():
+        return block
+    rows, root = block.select(holed), np.linalg.inv(normal.factors.whitening)
+    noise = np.zeros_like(rows.values)
+    for j in range(len(noise)):
+        draws = special.ndtri(uniforms(rows.rows, seed, _FIRST_STREAM - j))
+        noise[j:] += root[:, j:, j].T.take(rows.groups, axis=1) * draws
+    drawn = conditional(replace(rows, values=rows.values - noise), normal)[0] + noise
+    values = block.values.copy()
+    values[gone] = drawn[np.isnan(rows.values)]
+    whole = Block.of(values, block.groups, len(normal), block.n_covariates, weights=block.weights)
+    return whole.numbered(block.rows)
+
+
+def _on_completed(
+    block: Block, normal: Estimate, seed: int, statistic: Callable[..., T], *arguments: Any
+) -> T:
+    return statistic(completed(block, normal, seed), *arguments)
+
+
+class _Completed(Source):
+    """A view of a source in which every pass repeats the same imputation."""
+
+    def __init__(self, source: Source, normal: Estimate) -> None:
+        self._source, self._normal = source, normal
+        self.layout, self.n_rows, self.seed = source.layout, source.n_rows, source.seed
+        self.sample = completed(source.sample, normal, source.seed)
+        self.exhaustive = source.exhaustive
+
+    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
+        return self._source.reduce(_on_completed, self._normal, self.seed, statistic, *arguments)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GIMCD(MCD):
+    """Fill the missing cells once at random from the normal fit, then run `mcd`.
+
+    Takes the settings of `mcd`.
+    """
+
+    name = "gimcd"
+
+    def cutoffs(self, source: Source, found: Reweighted) -> Array:
+        if self.rule == "published":
+            return median_cutoffs(source, found.solution.estimate, self.level(source.n_rows))
+        return super().cutoffs(source, found)
+
+    def fit(self, source: Source) -> GaussianModel:
+        if source.exhaustive and not np.isnan(source.sample.values).any():
+            return super().fit(source)
+        normal = maximum_likelihood(source, _EM_STEPS).estimate
+        found = self.estimate(_Completed(source, normal))
+        # Draws would hide that a column is constant, or follows from the others.
+        estimate = normal.where(normal.singular, found.solution.estimate)
+        solution = found.solution._replace(estimate=estimate)
+        return self.conclude(source, found._replace(solution=solution))

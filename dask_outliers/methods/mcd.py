@@ -1,0 +1,134 @@
+"""The reweighted minimum covariance determinant (Rousseeuw and Van Driessen 1999)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import check_count, gaussian_model, in_groups
+from dask_outliers.methods.concentration import Trimming, carry
+from dask_outliers.methods.cutoffs import DistanceTest
+from dask_outliers.methods.reweighting import TRIMMED, reweight
+from dask_outliers.methods.subset_search import search
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.models.subset_rule import SubsetRule
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.concentration import consistency, effective_rows, log_det
+from dask_outliers.numerics.fixed_point import Solution
+from dask_outliers.numerics.small_samples import inside_cutoffs, new_row_cutoffs, raw_degrees
+
+_WIDER = (0.75, 0.9, 0.975, 1.0)  # the coverages tried in turn while the subset is singular
+
+
+class Reweighted(NamedTuple):
+    """The final estimate, and per group: the share of rows in it, and facts of the raw subset."""
+
+    solution: Solution
+    kept: Array
+    raw_log_det: Array
+    widened: Array
+
+
+def _effective_rows(source: Source) -> Array:
+    """The file's `effective_rows`, to judge by its sample."""
+    sample = source.sample
+    return np.maximum(np.rint(source.n_rows / sample.sizes * effective_rows(sample)), 1)
+
+
+def _informed_rows(source: Source) -> Array:
+    """The effective rows, less what missing cells and the covariates' coefficients cost."""
+    sample = source.sample
+    seen = sample.group_sums(sample.observed / sample.n_variables) / sample.sizes
+    return np.maximum(_effective_rows(source) * seen - sample.n_covariates, sample.n_variables + 2)
+
+
+def _trimming(source: Source, coverage: Array) -> tuple[Trimming, Array]:
+    """The trimming for each group's coverage, and the share of the weight that it keeps."""
+    sample, n = source.sample, _effective_rows(source)
+    d, p = len(sample.values), sample.n_variables
+    half = np.minimum((n + d + 1) // 2, n)
+    size = np.floor(half + (2 * coverage - 1) * (n - half) + 1e-9)
+    level = np.where(size < n, (size - 0.5) / n, 1.0)
+    return Trimming.of(sample, level, consistency(size / n, p)), size / n
+
+
+@dataclass(frozen=True, kw_only=True)
+class MCD(DistanceTest):
+    """Find the half of the weight that is most concentrated, and refit on the rows near it.
+
+    Takes `alpha`, `adjust` and `rule`, and:
+
+    Parameters
+    ----------
+    coverage
+        The share of the weight in the subset, from 0.5 (the most robust) to 1.
+    n_starts
+        The number of random starts in each group.
+    max_iter
+        The most concentration steps from the best start.
+    """
+
+    name = "mcd"
+    coverage: float = 0.5
+    n_starts: int = 500
+    max_iter: int = 200
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        share = self.coverage
+        if isinstance(share, bool) or not isinstance(share, Real) or not 0.5 <= share <= 1:
+            raise ValueError(f"coverage={share!r} must be a number from 0.5 to 1.")
+        check_count("n_starts", self.n_starts)
+        check_count("max_iter", self.max_iter)
+
+    def estimate(self, source: Source) -> Reweighted:
+        """The reweighted estimate of each group."""
+        coverage, p = np.full(len(source.n_rows), float(self.coverage)), source.sample.n_variables
+        for wider in (*(c for c in _WIDER if c > self.coverage), None):
+            trimming, share = _trimming(source, coverage)
+            raw = search(source, trimming, self.n_starts, self.max_iter)
+            raw = carry(source, raw, trimming, self.max_iter)
+            if wider is None or not raw.estimate.singular.any():
+                break
+            coverage[raw.estimate.singular] = wider
+        n = _informed_rows(source)
+        refit, kept = reweight(source, raw.estimate, raw_degrees(n, share, p), n)
+        flat = refit.estimate.singular
+        estimate = raw.estimate.where(flat, refit.estimate)
+        return Reweighted(
+            Solution(estimate, raw.converged & (refit.converged | flat), raw.n_iter),
+            kept,
+            log_det(raw.estimate) - p * np.log(trimming.factors[:, -1]),
+            ((coverage > self.coverage) | flat) & ~estimate.singular,
+        )
+
+    def cutoffs(self, source: Source, found: Reweighted) -> Array:
+        """Cutoffs that allow for the error of the estimate, after Cerioli (2010)."""
+        p, level = source.sample.n_variables, self.level(source.n_rows)
+        if self.rule == "published":
+            return self.chi2_cutoffs(source.n_rows, p)
+        size = np.maximum(_informed_rows(source) * found.kept, p + 2)
+        outside = new_row_cutoffs(size, p, level)
+        return np.where(level[:, None] > TRIMMED, inside_cutoffs(size, p, level), outside)
+
+    def conclude(self, source: Source, found: Reweighted) -> GaussianModel:
+        """The model for an estimate."""
+        threshold = float(-np.log10(self.level(source.n_rows)[-1]))
+        offset = ChiSquareRule.cutting_at(self.cutoffs(source, found), threshold).offset
+        doubts = [
+            f"the result is doubtful{in_groups(source.layout, found.widened)}: many rows are tied "
+            "or obey an exact relation, so the subset had to take in more rows than coverage= "
+            "asks. Try by=, not_applicable= for a value that many rows share, or fewer columns."
+        ]
+        rule = SubsetRule(offset, found.raw_log_det)
+        return gaussian_model(
+            self, source, found.solution, rule, threshold, doubts if found.widened.any() else ()
+        )
+
+    def fit(self, source: Source) -> GaussianModel:
+        return self.conclude(source, self.estimate(source))
