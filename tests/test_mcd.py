@@ -1,7 +1,6 @@
 """`mcd` and `gimcd` against brute force, robustbase's values and planted errors."""
 
 import itertools
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -138,9 +137,32 @@ def test_degenerate_columns(method):
         scored = pd.DataFrame({"a": [4.0] * 7 + [9, 2, 30]}).outliers.detect(method)
     assert np.isfinite(scored["outlier_score"]).all()
     frame = correlated(100, missing=0.1)[0].assign(w=1.0)
-    with warnings.catch_warnings(), pytest.raises(DataError, match="'w' does not vary"):
-        warnings.simplefilter("ignore", DataWarning)
+    with pytest.raises(DataError, match="'w' does not vary"):
         frame.outliers.fit(method)
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+def test_a_sparse_column_keeps_its_variance(n, either_path):
+    frame = correlated(n, 3)[0].drop(columns="w")
+    frame.iloc[: n * 7 // 10, 0] = np.nan
+    model = frame.outliers.fit("mcd")
+    assert model.scatter.values[0, 0] == pytest.approx(frame["x0"].var(), rel=0.25)
+    assert flags(frame.outliers.score(model)).sum() <= 1
+
+
+@both
+def test_a_group_with_an_empty_column_uses_the_pooled_model(method):
+    frame = correlated(200, 3)[0].assign(w=np.arange(200) // 100)
+    frame.iloc[:100, 1] = np.nan
+    with pytest.warns(DataWarning, match="group 0 is degenerate"):
+        assert not flags(frame.outliers.detect(method, by="w")).any()
+
+
+def test_rows_off_a_tied_value_are_not_all_outliers():
+    frame = correlated(300, 3)[0].drop(columns="w")
+    frame.iloc[:210, 0] = 0
+    with pytest.warns(DataWarning, match="tied"):
+        assert flags(frame.outliers.detect("mcd"))[210:].mean() < 0.25
 
 
 def test_published_cutoffs(either_path):

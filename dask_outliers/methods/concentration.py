@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,8 @@ from dask_outliers.numerics.quantiles import smallest
 _GAIN = 1e-5  # a smaller fall of the log determinant is no progress
 _PATIENCE = 3  # with missing cells the determinant need not fall at every step
 _RIDGE, _FEW_ROWS = 0.1, 15
+_SPARSE = 0.35  # a share of missing cells
+_WITNESSES = 0.8  # of its fair share of the subset, what a sparse variable is sure to get
 _BORDER_CELLS = 800_000
 _PASS_GAIN = 1e-3  # for each variable
 
@@ -46,12 +48,15 @@ class Trimming:
         Shrinkage for subsets with few complete rows.
     complete : bool
         Whether every sampled row has every variable, so that distances can rank the rows.
+    sparse : (groups, d) bool
+        The variables with so many holes that a subset could do without their values.
     """
 
     level: Array
     factors: Array
     ridge: Array
     complete: bool
+    sparse: Array
 
     @classmethod
     def of(cls, block: Block, level: Array, factors: Array) -> Trimming:
@@ -64,12 +69,23 @@ class Trimming:
         holed = block.group_sums(~whole) / block.sizes
         rows_per_column = level * effective_rows(block) / len(block.values)
         ridge = _RIDGE * holed**2 * np.minimum(_FEW_ROWS / rows_per_column, 1) ** 2
-        return cls(level, factors, ridge, bool(whole.all()))
+        holes = block.group_sums(np.isnan(block.values) * block.weights)
+        sparse = holes > _SPARSE * block.group_sums(block.weights)
+        sparse[: block.n_covariates] = False
+        return cls(level, factors, ridge, bool(whole.all()), sparse.T)
 
     def take(self, groups: Array) -> Trimming:
-        return replace(
-            self, level=self.level[groups], factors=self.factors[groups], ridge=self.ridge[groups]
-        )
+        level, factors, ridge = self.level[groups], self.factors[groups], self.ridge[groups]
+        return Trimming(level, factors, ridge, self.complete, self.sparse[groups])
+
+    def _witnesses(self, block: Block, rank: Array) -> Array:
+        """The best rows that observe each sparse variable; without them its variance collapses."""
+        kept = np.zeros(len(block), bool)
+        for j in np.flatnonzero(self.sparse.any(axis=0)):
+            own = np.where(np.isnan(block.values[j]), np.nan, rank)
+            edge = limit(block, own, _WITNESSES * self.level)
+            kept |= own <= block.lookup(np.where(self.sparse[:, j], edge, -np.inf))
+        return kept
 
     def step(self, block: Block, estimate: Estimate, core: Core | None = None) -> Estimate:
         """Choose the subset by `estimate`, and take one EEM step on it."""
@@ -78,8 +94,10 @@ class Trimming:
             lacking = level * core.total_weight - core.moments.divisor
             level = ratio(lacking, block.group_sums(block.weights))
             parts.append(core.about(estimate.center))
-        weights = block.weights * (rank <= block.lookup(limit(block, rank, level)))
-        parts.append(trimmed_moments(block, estimate, weights, self.factors))
+        inside = rank <= block.lookup(limit(block, rank, level))
+        if core is None:
+            inside |= self._witnesses(block, rank)
+        parts.append(trimmed_moments(block, estimate, block.weights * inside, self.factors))
         return ridged(maximize(merge(parts), estimate), self.ridge)
 
     def settle(

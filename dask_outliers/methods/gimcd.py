@@ -32,7 +32,7 @@ def completed(block: Block, normal: Estimate, seed: int) -> Block:
     For noise z with the model's scatter, z plus the conditional mean of x - z is such a draw.
     """
     gone = np.isnan(block.values)
-    holed = gone.any(axis=0)
+    holed = gone.sum(axis=0) > 0
     if not holed.any():
         return block
     rows, root = block.select(holed), np.linalg.inv(normal.factors.whitening)

@@ -20,9 +20,12 @@ from dask_outliers.models.subset_rule import SubsetRule
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.concentration import consistency, effective_rows, log_det
 from dask_outliers.numerics.fixed_point import Solution
+from dask_outliers.numerics.gaussian import independent
 from dask_outliers.numerics.small_samples import inside_cutoffs, new_row_cutoffs, raw_degrees
 
-_WIDER = (0.75, 0.9, 0.975, 1.0)  # the coverages tried in turn while the subset is singular
+# The coverages tried while the subset is singular. One that only just clears the tied rows
+# would have next to no spread, and call all the other rows outliers.
+_WIDER = (0.975, 1.0)
 
 
 class Reweighted(NamedTuple):
@@ -89,11 +92,13 @@ class MCD(DistanceTest):
     def estimate(self, source: Source) -> Reweighted:
         """The reweighted estimate of each group."""
         coverage, p = np.full(len(source.n_rows), float(self.coverage)), source.sample.n_variables
+        plain = independent(source.sample)  # singular where a column is empty or constant
         for wider in (*(c for c in _WIDER if c > self.coverage), None):
             trimming, share = _trimming(source, coverage)
             raw = search(source, trimming, self.n_starts, self.max_iter)
+            raw = raw._replace(estimate=plain.where(plain.singular, raw.estimate))
             raw = carry(source, raw, trimming, self.max_iter)
-            if wider is None or not raw.estimate.singular.any():
+            if wider is None or not (raw.estimate.singular & ~plain.singular).any():
                 break
             coverage[raw.estimate.singular] = wider
         n = _informed_rows(source)
