@@ -70,6 +70,58 @@ CASES = [
         peer_rows=20_000,
         target=500,
     ),
+    Case(
+        name="trc, 5% missing, weighted",
+        method="trc",
+        options={"weights": "w"},
+        rows=3_000,
+        missing=0.05,
+        package="modi",
+        call="TRC(x, w, alpha = 0.01 / nrow(x))$outind",
+        peer_rows=3_000,
+        target=100,
+    ),
+    Case(
+        name="epidemic, 5% missing, weighted",
+        method="epidemic",
+        options={"weights": "w"},
+        rows=3_000,
+        missing=0.05,
+        package="modi",
+        call="EAdet(x, w, plotting = FALSE)$outind",
+        peer_rows=3_000,
+        target=20,
+    ),
+    Case(
+        name="er, 5% missing, weighted",
+        method="er",
+        options={"weights": "w"},
+        rows=2_000_000,
+        missing=0.05,
+        package="modi",
+        call="seq_len(nrow(x)) %in% ER(x, w, alpha = 0.01 / nrow(x))$outliers",
+        peer_rows=20_000,
+        target=300,
+    ),
+    Case(
+        name="gimcd, 5% missing",
+        method="gimcd",
+        rows=2_000_000,
+        missing=0.05,
+        package="modi",
+        call="GIMCD(x, alpha = 0.01 / nrow(x))$outind",
+        peer_rows=10_000,
+        target=300,
+    ),
+    Case(
+        name="mcd, complete",
+        method="mcd",
+        rows=2_000_000,
+        package="robustbase",
+        call="covMcd(x)$mah > qchisq(1 - 0.01 / nrow(x), ncol(x))",
+        peer_rows=2_000_000,
+        target=5,
+    ),
 ]
 
 
@@ -99,6 +151,19 @@ def run(case: Case) -> dict[str, str]:
     return row | {"Speed-up": f"{speedup:,.1f}x", "Target": f"{case.target:,}x"}
 
 
+def determinants() -> list[dict[str, str]]:
+    """The log determinant of the raw MCD subset, ours and robustbase's, on the same rows."""
+    frame, _ = survey(2_000_000)
+    ours = frame.outliers.fit("mcd", columns=COLUMNS).to_xarray()["raw_log_det"].item()
+    call = "b <- x[covMcd(x)$best, ]; log(det(cov(b) * (nrow(b) - 1) / nrow(b)))"
+    peer = time_peer("robustbase", call, frame)
+    theirs = peer if isinstance(peer, str) else f"{peer.result[0]:.4f}"
+    return [{"Raw log determinant of": "mcd", "Ours": f"{ours:.4f}", "robustbase": theirs}]
+
+
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [""]
-    print_table([run(case) for case in CASES if any(part in case.name for part in wanted)])
+    wanted = [case for case in CASES if any(part in case.name for part in sys.argv[1:] or [""])]
+    print_table([run(case) for case in wanted])
+    if any(case.method == "mcd" for case in wanted):
+        print()
+        print_table(determinants())

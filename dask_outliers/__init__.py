@@ -7,16 +7,28 @@ from dask_outliers import accessors as _accessors  # noqa: F401
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.contaminated import ContaminatedNormal
+from dask_outliers.methods.epidemic import Epidemic
+from dask_outliers.methods.er import ER
+from dask_outliers.methods.gimcd import GIMCD
+from dask_outliers.methods.mcd import MCD
 from dask_outliers.methods.normal import Normal
+from dask_outliers.methods.student_t import StudentT
+from dask_outliers.methods.trc import TRC
 from dask_outliers.models.base import Model, load
 
 __version__ = "0.1.0"
 __all__ = [
+    "ER",
+    "GIMCD",
+    "MCD",
+    "TRC",
     "BaconEEM",
     "ContaminatedNormal",
     "DataError",
     "DataWarning",
+    "Epidemic",
     "Model",
     "Normal",
+    "StudentT",
     "load",
 ]

@@ -8,6 +8,11 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+DETECTORS = [
+    *("normal", "contaminated-normal", "bacon-eem", "er", "student-t"),
+    *("trc", "mcd", "gimcd", "epidemic"),
+]
+
 
 def correlated(n, p=4, *, missing=0.0, errors=0.0, shift=6.9, seed=0):
     """Normal rows x0, x1, ... with correlation 0.7^|i-j| and weights `w` of 1, 2 or 5.

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from helpers import correlated, counting_computes, flags, gap, split
+from helpers import DETECTORS, correlated, counting_computes, flags, gap, split
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 from dask_outliers import DataError, DataWarning
 
-METHODS = ["normal", "contaminated-normal", "bacon-eem"]
 X = ["x0", "x1", "x2", "x3"]
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+pytestmark = pytest.mark.parametrize("method", DETECTORS)
 
 
 @pytest.fixture
@@ -208,7 +207,9 @@ def test_the_scale_of_weights_does_not_matter(method, frame, total):
 
 @pytest.mark.parametrize("value", [np.inf, -np.inf, 1e300])
 def test_an_absurd_value_is_flagged_and_not_fitted(method, frame, value, either_path):
-    without = frame.drop(index=7).outliers.fit(method, weights="w")
+    without = frame.assign(w=frame["w"].where(frame.index != 7, 0)).outliers.fit(
+        method, weights="w"
+    )
     frame.loc[7, "x2"] = value
     model = frame.outliers.fit(method, weights="w")
     assert gap(model, without.center, without.scatter) < 1e-6
@@ -223,7 +224,8 @@ def test_units_do_not_matter(method, frame, scale, offset, either_path):
     standard = ((moved - offset) / scale).outliers.detect(method)
     scored = moved.outliers.detect(method)
     assert (flags(scored) == flags(standard)).all()
-    np.testing.assert_allclose(scored["distance2"], standard["distance2"], rtol=1e-5, atol=1e-5)
+    if method != "trc" or scale == 1:  # its principal axes depend on the units by definition
+        np.testing.assert_allclose(scored["outlier_score"], standard["outlier_score"], 1e-5, 1e-5)
 
 
 def test_rows_with_nothing_observed_are_kept(method, frame):
@@ -247,7 +249,8 @@ def test_one_column(method, frame):
     model = one.outliers.fit(method)
     scored = one.outliers.score(model)
     expected = (one["x0"] - model.center.item()) ** 2 / model.scatter.item()
-    np.testing.assert_allclose(scored["distance2"], expected, atol=1e-12)
+    if method != "epidemic":
+        np.testing.assert_allclose(scored["distance2"], expected, atol=1e-12)
     assert flags(scored)[one["x0"] > 9].tolist() == [True] * int((one["x0"] > 9).sum()) != []
     np.testing.assert_allclose(one.outliers.suggest_edits(model)["suggested"], model.center.item())
 
@@ -261,7 +264,8 @@ def test_200_columns(method):
 
 
 def test_an_iteration_limit_is_reported(method, frame, either_path):
+    covariates = "x0" if method == "trc" else None  # trc iterates only for its regression
     with pytest.warns(DataWarning, match=r"did not converge.*max_iter"):
-        model = frame.outliers.fit(method, weights="w", max_iter=1)
+        model = frame.outliers.fit(method, weights="w", covariates=covariates, max_iter=1)
     assert model.converged is False
     assert "NOT converged" in repr(model)

@@ -61,9 +61,14 @@ class RowMap:
             joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
         else:
             joined = list(map(_joined, columns))
+        added: dict[Hashable, pd.Series] = {}
         for name, values in zip(pieces[0], joined, strict=True):
-            result[name] = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
-        return result
+            column = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
+            (result if name in result.columns else added)[name] = column
+        # All share one index object, so nothing is aligned.
+        whole = pd.concat([result, pd.DataFrame(added, copy=False)], axis=1)
+        whole.columns.name, whole.attrs = result.columns.name, result.attrs
+        return whole
 
     def __call__(self, frame: pd.DataFrame, offset: int = 0) -> pd.DataFrame:
         return self.assemble(frame, self.pieces(frame, offset))

@@ -40,7 +40,7 @@ def _step(rows: Rows, estimate: Estimate) -> Estimate:
 
 def _start(sample: Block) -> Estimate:
     """One plain EM step from the complete rows' moments, or from no correlation if they are few."""
-    complete = sample.select(~np.isnan(sample.values).any(axis=0))
+    complete = sample.select(np.isnan(sample.values).sum(axis=0) == 0)
     moments = eem_step(complete, independent(complete))
     return eem_step(sample, independent(sample).where(moments.singular, moments))
 

@@ -10,12 +10,24 @@ from dask_outliers.errors import nearest
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.base import Method
 from dask_outliers.methods.contaminated import ContaminatedNormal
+from dask_outliers.methods.epidemic import Epidemic
+from dask_outliers.methods.er import ER
+from dask_outliers.methods.gimcd import GIMCD
+from dask_outliers.methods.mcd import MCD
 from dask_outliers.methods.normal import Normal
+from dask_outliers.methods.student_t import StudentT
+from dask_outliers.methods.trc import TRC
 
 _CLASSES: list[type[Method]] = [
     Normal,
     ContaminatedNormal,
     BaconEEM,
+    ER,
+    StudentT,
+    TRC,
+    MCD,
+    GIMCD,
+    Epidemic,
 ]
 METHODS = {method.name: method for method in _CLASSES}
 AUTO = BaconEEM.name

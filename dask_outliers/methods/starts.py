@@ -25,12 +25,18 @@ _ROWS_PER_PAIR = 5
 _ROWS_PER_LEVEL = 3
 
 
+def robust_start(sample: Block) -> Estimate:
+    """Medians and MADs, with no correlation."""
+    median, mad = map(np.nan_to_num, median_and_mad(sample, sample.values))
+    return Estimate.of(median, mad[:, :, None] ** 2 * np.eye(mad.shape[1]), sample.n_covariates)
+
+
 def _cauchy_moments(block: Block, estimate: Estimate) -> Moments:
     weights = block.weights * (1 + block.observed) / (1 + distances(block, estimate))
     return expected_moments(block, estimate, weights, block.weights)
 
 
-def _cauchy_step(rows: Rows, estimate: Estimate) -> Estimate:
+def cauchy_step(rows: Rows, estimate: Estimate) -> Estimate:
     return rows.reduce(_cauchy_moments, estimate).maximize(estimate)
 
 
@@ -39,9 +45,8 @@ def residuals(block: Block) -> Array:
     k = block.n_covariates
     if k == 0:
         return block.values
-    median, mad = map(np.nan_to_num, median_and_mad(block, block.values))
-    start = Estimate.of(median, mad[:, :, None] ** 2 * np.eye(mad.shape[1]), k)
-    step = on_block(_cauchy_step, block)
+    start = robust_start(block)
+    step = on_block(cauchy_step, block)
     fit = fixed_point(step, start, max_iter=_REGRESSION_STEPS, tolerance=1e-2).estimate
     return block.values[k:] - from_covariates(block.values, block.groups, fit)
 

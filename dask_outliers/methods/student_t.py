@@ -12,6 +12,7 @@ from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_between, check_count, gaussian_model
 from dask_outliers.methods.cutoffs import DistanceTest, rescaled
+from dask_outliers.methods.starts import robust_start
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.models.rules import StudentRule
 from dask_outliers.numerics.arrays import Array, ratio
@@ -19,7 +20,6 @@ from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.distributions import f_quantile
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import Moments, distances, expected_moments
-from dask_outliers.numerics.quantiles import median_and_mad
 
 _FIRST_DF, _LEAST_DF, _MOST_DF = 6.0, 1.0, 1000.0
 
@@ -36,12 +36,6 @@ def _statistics(block: Block, estimate: Estimate, df: Array) -> tuple[Moments, A
     information -= q * (nu + q + 4) / (2 * nu * (nu + q) * (nu + q + 2))
     terms = (slope, block.lookup(information))
     return moments, np.array([block.group_sums(block.weights * term) for term in terms])
-
-
-def robust_start(sample: Block) -> Estimate:
-    """Medians and MADs, with no correlation."""
-    median, mad = map(np.nan_to_num, median_and_mad(sample, sample.values))
-    return Estimate.of(median, mad[:, :, None] ** 2 * np.eye(mad.shape[1]), sample.n_covariates)
 
 
 @dataclass(frozen=True, kw_only=True)

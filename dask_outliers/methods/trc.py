@@ -14,8 +14,7 @@ from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_between, check_count
 from dask_outliers.methods.cutoffs import DistanceTest
 from dask_outliers.methods.median_cutoff import median_cutoffs, median_distance
-from dask_outliers.methods.starts import _cauchy_step
-from dask_outliers.methods.student_t import robust_start
+from dask_outliers.methods.starts import cauchy_step, robust_start
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, outer, ratio
@@ -115,7 +114,7 @@ class TRC(DistanceTest):
             return Solution(
                 self._estimate(source, _variables), np.ones(len(source.n_rows), bool), 1
             )
-        fit = solve(_cauchy_step, source, robust_start(source.sample), max_iter=self.max_iter)
+        fit = solve(cauchy_step, source, robust_start(source.sample), max_iter=self.max_iter)
         residuals = self._estimate(source, partial(_residuals, fit.estimate))
         return fit._replace(estimate=_with_residuals(fit.estimate, residuals))
 
