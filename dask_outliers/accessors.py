@@ -8,8 +8,9 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 import xarray as xr
 from dask.dataframe.extensions import register_dataframe_accessor
+from numpy.typing import ArrayLike
 
-from dask_outliers.editing import edits, imputation, scores, sensitivity, treatment
+from dask_outliers.editing import edits, evaluation, imputation, scores, sensitivity, treatment
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import check_choice
 from dask_outliers.methods import fitting, registry
@@ -21,6 +22,7 @@ Names: TypeAlias = Hashable | Sequence[Hashable] | None
 Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
+Truth: TypeAlias = Hashable | Mapping[Any, Hashable] | ArrayLike
 
 
 def _model(model: Any) -> Model:
@@ -198,6 +200,29 @@ class Outliers:
         Takes the arguments of `fit`. The whole grid is fitted in the same passes.
         """
         return sensitivity.sensitivity(self._frame, delta, lam, **options)
+
+    def evaluate(self, model: Model, truth: Truth) -> xr.Dataset:
+        """How well the model's flags match the known errors, from one pass.
+
+        Parameters
+        ----------
+        truth
+            The name of a column that is True or 1 in erroneous rows; on pandas, also such a
+            Series or array. Or a mapping from each variable to the column of its true values.
+            Rows whose truth is missing are left out.
+
+        Returns
+        -------
+        xarray.Dataset
+            `R1`, the share of errors that are flagged; `R2`, the share of flags that are false;
+            `score`, R1(1 - R2); and the counts. With true values, `R_significant` is R1 among
+            errors of more than 100% of the true value. `<name>_curve` has each over `threshold`.
+        """
+        return evaluation.evaluate(self._frame, _model(model), truth)
+
+    def tune(self, model: Model, truth: Truth) -> Model:
+        """The model at the threshold that gives the highest `score` in `evaluate`."""
+        return evaluation.tune(self._frame, _model(model), truth)
 
 
 pd.api.extensions.register_dataframe_accessor("outliers")(Outliers)
