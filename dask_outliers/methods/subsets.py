@@ -32,6 +32,8 @@ from dask_outliers.numerics.quantiles import smallest
 
 #: From each group's subset size and number of rows, cutoffs by group and observed variables.
 Cutoffs = Callable[[Array, Array], Array]
+#: A picklable function that gives each row's squared distance.
+Measure = Callable[[Block, Estimate], Array]
 
 _EM_STEPS, _EM_PASSES = 2000, 100
 _ROUGH_STEPS, _ROUGH_TOLERANCE = 25, 1e-3
@@ -67,9 +69,9 @@ def ridge_for(tally: Array, d: int) -> Array:
     return _PRIOR_ROWS * lacking / (size + 1) * np.minimum(10 * d / size, 1) ** 2
 
 
-def _reach(block: Block, estimate: Estimate, cutoffs: Array) -> Array:
+def _reach(block: Block, estimate: Estimate, cutoffs: Array, measure: Measure = distances) -> Array:
     """Each row's squared distance as a multiple of its cutoff."""
-    return distances(block, estimate) / block.lookup(cutoffs)
+    return measure(block, estimate) / block.lookup(cutoffs)
 
 
 @dataclass
@@ -85,9 +87,10 @@ class _Repeats:
         return again
 
 
-def _fit(
+def fit_subset(
     points: Block, tally: Array, start: Estimate | None, active: Array, rough: bool
 ) -> Solution:
+    """EEM on a subset's compressed rows, from `start` where that is regular."""
     if start is None or start.singular.any():
         fresh = independent(points)
         start = fresh if start is None else fresh.where(start.singular & active, start)
@@ -118,9 +121,9 @@ def grow(
     while active.any() and n_iter < max_iter:
         n_iter += 1
         points = compress(block, block.weights * (inside & block.lookup(active)), zero)
-        estimate = _fit(points, tally, estimate, active & ~exact, rough=True).estimate
+        estimate = fit_subset(points, tally, estimate, active & ~exact, rough=True).estimate
         if (active & exact).any():
-            fit = _fit(points, tally, estimate, active & exact, rough=False)
+            fit = fit_subset(points, tally, estimate, active & exact, rough=False)
             estimate, converged = fit.estimate, np.where(active & exact, fit.converged, converged)
         size, singular = tally[_SIZE].astype(int), estimate.singular
         active &= ~(singular & (size == n))
@@ -149,10 +152,10 @@ def grow(
 
 
 def _digest(
-    block: Block, estimate: Estimate, cutoffs: Array, margin: Array
+    block: Block, estimate: Estimate, cutoffs: Array, margin: Array, measure: Measure
 ) -> tuple[Patterns, Array, Block]:
     """The moments and tally of the rows well inside the cutoff, and the rows near it."""
-    reach, width = _reach(block, estimate, cutoffs), block.lookup(margin)
+    reach, width = _reach(block, estimate, cutoffs, measure), block.lookup(margin)
     core = reach * width < 1
     patterns = Patterns(block, block.weights * core, estimate.center)
     return patterns, tally_of(block, core), block.select(~core & (reach <= width))
@@ -178,22 +181,27 @@ def _no_crossing(old: Estimate, new: Estimate, before: Array, after: Array, marg
 
 
 def _by_digest(
-    source: Source, state: Subset, table: Callable[[Array], Array], margin: Array, max_iter: int
+    source: Source,
+    state: Subset,
+    table: Callable[[Array], Array],
+    margin: Array,
+    max_iter: int,
+    measure: Measure,
 ) -> tuple[Subset, Array, Array]:
     """One pass, then the loop on its digest. Returns also the tally, and where that is final."""
     origin, before = state.estimate.center, table(state.size)
-    core, core_tally, border = source.reduce(_digest, state.estimate, before, margin)
+    core, core_tally, border = source.reduce(_digest, state.estimate, before, margin, measure)
     border, estimate = border.shifted(origin), state.estimate.shifted(origin)
-    inside = _reach(border, estimate, before) <= 1
+    inside = _reach(border, estimate, before, measure) <= 1
     tally = core_tally + tally_of(border, inside)
     active, converged = ~estimate.singular, np.zeros(len(estimate), bool)
     repeats, n_iter = _Repeats([tally]), state.n_iter
     while active.any() and n_iter < state.n_iter + max_iter:
         n_iter += 1
         near = compress(border, border.weights * inside, np.zeros_like(origin))
-        fit = _fit(core.points.merge([near]), tally, estimate, active, rough=False)
+        fit = fit_subset(core.points.merge([near]), tally, estimate, active, rough=False)
         estimate, converged = fit.estimate, np.where(active, fit.converged, converged)
-        moved = _reach(border, estimate, table(tally[_SIZE])) <= 1
+        moved = _reach(border, estimate, table(tally[_SIZE]), measure) <= 1
         inside = np.where(border.lookup(active), moved, inside)
         tally = core_tally + tally_of(border, inside)
         active &= ~repeats.found(tally) & ~estimate.singular
@@ -203,18 +211,20 @@ def _by_digest(
 
 
 def _subset_moments(
-    block: Block, estimate: Estimate, judge: Estimate, cutoffs: Array
+    block: Block, estimate: Estimate, judge: Estimate, cutoffs: Array, measure: Measure
 ) -> tuple[Moments, Array]:
-    inside = _reach(block, judge, cutoffs) <= 1
+    inside = _reach(block, judge, cutoffs, measure) <= 1
     return expected_moments(block, estimate, block.weights * inside), tally_of(block, inside)
 
 
-def _by_passes(source: Source, state: Subset, cutoffs: Array) -> tuple[Subset, Array]:
+def _by_passes(
+    source: Source, state: Subset, cutoffs: Array, measure: Measure
+) -> tuple[Subset, Array]:
     """One step of the loop, with EEM taking passes of its own. Returns also the tally."""
     tallies = []
 
     def step(rows: Rows, estimate: Estimate) -> Estimate:
-        moments, tally = rows.reduce(_subset_moments, estimate, state.estimate, cutoffs)
+        moments, tally = rows.reduce(_subset_moments, estimate, state.estimate, cutoffs, measure)
         if rows is source:
             tallies.append(tally)
         return ridged(moments.maximize(estimate), ridge_for(tallies[0], estimate.center.shape[1]))
@@ -224,7 +234,9 @@ def _by_passes(source: Source, state: Subset, cutoffs: Array) -> tuple[Subset, A
     return Subset(estimate, tally[_SIZE], state.slack, converged, state.n_iter + 1), tally
 
 
-def settle(source: Source, state: Subset, cutoffs: Cutoffs, max_iter: int) -> Subset:
+def settle(
+    source: Source, state: Subset, cutoffs: Cutoffs, max_iter: int, measure: Measure = distances
+) -> Subset:
     """Carry the loop from the sample's subset to that of all the rows."""
     if source.exhaustive:
         return state
@@ -238,16 +250,16 @@ def settle(source: Source, state: Subset, cutoffs: Cutoffs, max_iter: int) -> Su
         sample.group_sums(sample.weights**2) + 1e-300
     )
     margin = np.minimum(1.02 + 10 * np.sqrt(d / np.maximum(effective, 1)), 2.5)
-    reach, width = _reach(sample, state.estimate, table(state.size)), sample.lookup(margin)
+    reach, width = _reach(sample, state.estimate, table(state.size), measure), sample.lookup(margin)
     near = sample.group_sums((reach * width >= 1) & (reach <= width)) * source.n_rows / sampled
     digestible = patterns_fit(source) and d * near.sum() <= SUMMARY_CELLS
 
     repeats, done = _Repeats([np.full((3, len(margin)), -1.0)]), state.estimate.singular
     for _ in range(max_iter):
         if digestible:
-            new, tally, final = _by_digest(source, state, table, margin, max_iter)
+            new, tally, final = _by_digest(source, state, table, margin, max_iter, measure)
         else:
-            (new, tally), final = _by_passes(source, state, table(state.size)), done
+            (new, tally), final = _by_passes(source, state, table(state.size), measure), done
         state = new._replace(
             estimate=state.estimate.where(done, new.estimate),
             size=choose(done, state.size, new.size),
