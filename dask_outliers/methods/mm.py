@@ -1,0 +1,56 @@
+"""Yohai's MM regression: an S-estimate, then a bisquare M-step at its scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_outliers.engine.source import Source
+from dask_outliers.methods.base import check_between, check_count
+from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.planes import as_normal, fit_planes
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.regression import Planes, count_terms, tuning_for
+
+_SCALE_EFFICIENCY = 0.54  # of the S scale, for normal errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class MM(DistanceTest):
+    """A regression of each column on the covariates that withstands half the weight being bad.
+
+    Takes `alpha`, `adjust` and `rule`, and:
+
+    Parameters
+    ----------
+    efficiency
+        Of the coefficients, relative to least squares on normal errors.
+    n_starts
+        Random starts of the S-estimate, for each group and column.
+    max_iter
+        The most reweighting steps of each stage.
+    """
+
+    name = "mm"
+    efficiency: float = 0.95
+    n_starts: int = 500
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_between("efficiency", self.efficiency, 0.3, 1)
+        check_count("n_starts", self.n_starts)
+        check_count("max_iter", self.max_iter)
+
+    def fit(self, source: Source) -> GaussianModel:
+        flat, tuning = Planes.flat(source.sample), tuning_for(self.efficiency)
+        planes = fit_planes(source, flat, flat.varies, tuning, self.n_starts, self.max_iter)
+        solution, n_rows, doubts = as_normal(source, planes, self.max_iter)
+        p = source.sample.n_variables
+        if self.rule == "published":
+            return self.model(source, solution, self.chi2_cutoffs(source.n_rows, p), doubts)
+        freedom = np.maximum(n_rows.mean(axis=1) - count_terms(source.sample), 1)
+        worth = np.maximum(1 + _SCALE_EFFICIENCY * freedom, p + 2)
+        cutoffs = new_row_cutoffs(worth, p, self.level(source.n_rows))
+        return self.model(source, solution, cutoffs, doubts)
