@@ -31,7 +31,7 @@ def _labels(names: list[Any], codes: Array) -> Any:
 def _table(
     model: GaussianModel, limits: list[Range], prefix: str, frame: pd.DataFrame, _: int
 ) -> dict[Hashable, Any]:
-    cells, k, names = model.layout.cells(frame), model.layout.n_covariates, model.columns
+    cells, k, names = model.cells(frame), model.estimate.n_covariates, model.columns
     suspects = find_suspects(model, cells)
     groups = cells.groups[suspects.rows]
     center, variance = predict(suspects.trusted, groups, model.estimate)

@@ -28,7 +28,7 @@ _ARGUMENTS = {
 
 
 def _counts(frame: pd.DataFrame, models: list[GaussianModel]) -> Array:
-    found = (find_suspects(model, model.layout.cells(frame)) for model in models)
+    found = (find_suspects(model, model.cells(frame)) for model in models)
     return np.array([(len(each.rows), np.count_nonzero(each.rank)) for each in found])
 
 

@@ -46,5 +46,5 @@ def find_suspects(model: GaussianModel, cells: Cells) -> Suspects:
     rows, judged = outlying(model, cells)
     trusted = cells.values.take(rows, axis=1)
     rank, rival = suggested_deletes(trusted, cells.groups[rows], model.estimate)
-    trusted[model.layout.n_covariates :][rank > 0] = np.nan
+    trusted[model.estimate.n_covariates :][rank > 0] = np.nan
     return Suspects(rows, judged, rank, rival, trusted)

@@ -50,7 +50,7 @@ class Treatment:
         self, model: GaussianModel, frame: pd.DataFrame, limits: list[Range], outliers: str
     ) -> None:
         self.model, self.frame, self.limits = model, frame, limits
-        cells, self.k = model.layout.cells(frame), model.layout.n_covariates
+        cells, self.k = model.cells(frame), model.estimate.n_covariates
         self.trusted, self.groups = cells.values, cells.groups
         self.status = np.isnan(cells.values[self.k :]) * np.int8(UNFILLED)
         self.status[cells.not_applicable] = NOT_APPLICABLE

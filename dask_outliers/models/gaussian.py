@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_outliers.data.layout import Cells
 from dask_outliers.models.base import Model
 from dask_outliers.models.rules import Rule
 from dask_outliers.models.storage import storable
@@ -27,16 +28,20 @@ class GaussianModel(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        layout, estimate = self.layout, self.estimate
-        shape = (layout.n_groups, layout.width, layout.n_covariates)
-        if (*estimate.center.shape, estimate.n_covariates) != shape:
+        estimate = self.estimate
+        if (*estimate.center.shape, estimate.n_covariates) != self._shape:
             raise ValueError("the estimates do not match the columns and groups")
         if not np.isfinite(estimate.vector).all():
             raise ValueError("the estimates are not finite")
-        table = (layout.n_groups, len(self.columns) + 1)
+        table = (len(estimate), len(self.columns) + 1)
         for field in fields(self.rule):
             if getattr(self.rule, field.name).shape not in (table, table[:1]):
                 raise ValueError("the rule does not match the columns and groups")
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        """The groups, columns and covariates that `estimate` must have."""
+        return self.layout.n_groups, self.layout.width, self.layout.n_covariates
 
     def _verify(self) -> None:
         spread = self.estimate.spread
@@ -78,6 +83,10 @@ class GaussianModel(Model):
         """The largest squared distance that passes, by group and number of observed variables."""
         return frozen(self.rule.cutoffs(self.threshold, self.layout.n_groups, len(self.columns)))
 
+    def cells(self, frame: pd.DataFrame) -> Cells:
+        """Some rows in the columns and groups of `estimate`."""
+        return self.layout.cells(frame)
+
     def assess(self, values: Array | list[Array], groups: Array) -> dict[str, Array]:
         """`judge` for rows that are already converted."""
         distance2, observed = measure(values, groups, self.estimate)
@@ -86,7 +95,7 @@ class GaussianModel(Model):
         return {"outlier_score": score, "n_observed": observed, "distance2": distance2, **columns}
 
     def judge(self, frame: pd.DataFrame) -> dict[str, Array]:
-        cells = self.layout.cells(frame)
+        cells = self.cells(frame)
         return self.assess(cells.columns, cells.groups)
 
     def _parameters(self) -> dict[str, Array]:

@@ -1,0 +1,143 @@
+"""WAID: the robust regression trees of Chambers, Hentges and Zhao (2004, section 3)."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import check_choice, listing
+from dask_outliers.methods.base import Method, check_between, check_count, model_fields
+from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.models.tree import TreeModel
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.quantiles import quantile
+from dask_outliers.numerics.tree_growth import Grower, Grown, Points
+from dask_outliers.numerics.tree_histograms import Binning
+from dask_outliers.numerics.trees import Weighting, classify
+
+#: A MAD of n rows is as uncertain as a standard deviation of 0.37 n. Student's t then puts a
+#: point 3.5 scales out further by a factor of about 1 + 9/n.
+_SMALL_NODE = 9
+
+
+def _percentiles(sample: Block, n_numeric: int, classes: int) -> Array:
+    """The limits between classes, (groups, covariates, classes - 1)."""
+    levels = np.arange(1, classes) / classes
+    edges = [quantile(sample, sample.values[:n_numeric], level) for level in levels]
+    return np.nan_to_num(np.stack(edges, axis=-1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WAID(Method):
+    """A robust regression tree, in which an outlier keeps a low weight from stage to stage.
+
+    Parameters
+    ----------
+    leaves
+        The most leaves of a tree.
+    min_rows
+        The fewest rows of a node.
+    classes
+        The number of percentile classes into which a numeric covariate is cut.
+    non_monotone
+        Numeric covariates whose classes may be split in any order, as categories are.
+    psi
+        The weight function.
+    option
+        With several variables, 1 weights each cell, 2 gives a row the mean of its cells'
+        weights, and 3 weights a row by its distance.
+    cutoff
+        A row is an outlier if its mean weight is below that of a value this many scales out.
+    max_iter
+        The most reweighting steps for a node's centre.
+    """
+
+    name: ClassVar[str] = "waid"
+
+    leaves: int = 50
+    min_rows: int = 5
+    classes: int = 100
+    non_monotone: tuple[Hashable, ...] = ()
+    psi: Literal["bisquare", "huber"] = "bisquare"
+    option: Literal[1, 2, 3] = 1
+    cutoff: float = 3.5
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        check_count("leaves", self.leaves)
+        check_count("min_rows", self.min_rows, 2)
+        check_count("max_iter", self.max_iter)
+        check_count("classes", self.classes, 2)
+        check_choice("psi", self.psi, ("bisquare", "huber"))
+        check_choice("option", self.option, (1, 2, 3))
+        check_between("cutoff", self.cutoff, 0, np.inf)
+        names = self.non_monotone
+        object.__setattr__(
+            self, "non_monotone", tuple(names) if isinstance(names, list | tuple) else (names,)
+        )
+
+    def _grower(self, source: Source) -> Grower:
+        roles, levels = source.layout.roles, source.layout.levels
+        numeric = [covariate.name for covariate in roles.covariates]
+        if unknown := [c for c in self.non_monotone if c not in (*numeric, *roles.factors)]:
+            raise ValueError(f"non_monotone= names {listing(unknown)}. Add it to covariates=.")
+        return Grower(
+            Weighting(self.psi, int(self.option)),
+            self.leaves,
+            self.min_rows,
+            self.max_iter,
+            monotone=(*(name not in self.non_monotone for name in numeric), *[False] * len(levels)),
+            n_classes=(*[self.classes] * len(numeric), *map(len, levels)),
+        )
+
+    def _grow(self, source: Source, grower: Grower, edges: Array) -> Grown:
+        """Grow on the sample, then again on the file's histograms where those can serve."""
+        sample, n_levels = source.sample, [len(levels) for levels in source.layout.levels]
+        codes = classify(sample.values, sample.groups, edges, n_levels)
+        values = sample.values[sample.n_covariates :]
+        rows = Points(codes, values, sample.weights, np.ones(len(sample)), sample.groups)
+        first = grower.grow(rows, sample.n_groups)
+        binning = Binning(edges, n_levels, grower.n_classes, first.tree, first.nodes)
+        needs_rows = self.option != 1 and len(values) > 1
+        if source.exhaustive or needs_rows or not binning.affordable:
+            return first
+        bins = binning.points(source.reduce(binning.count), rows)
+        return grower.grow(bins, sample.n_groups, None if binning.by_class else first.tree)
+
+    def fit(self, source: Source) -> TreeModel:
+        roles, grower = source.layout.roles, self._grower(source)
+        edges = _percentiles(source.sample, len(roles.covariates), self.classes)
+        tree, nodes, converged = self._grow(source, grower, edges)
+        flat, p = ~(nodes.scale[:, 0] > 0), len(roles.columns)
+        failures = {
+            int(g): f"column {listing(roles.columns[j] for j in np.flatnonzero(flat[g]))} does "
+            "not vary, or has too few values. Leave it out of columns=."
+            for g in np.flatnonzero(flat.any(axis=1))
+        }
+        fields, healthy = model_fields(
+            self,
+            source,
+            converged=converged,
+            n_iter=int(tree.n_leaves.max()) if converged.all() else self.max_iter,
+            failures=failures,
+        )
+        center, scale, size = (field[healthy].reshape(-1, p) for field in nodes)
+        scale = scale * (1 + _SMALL_NODE / np.maximum(size, self.min_rows))
+        tree = tree.take(healthy)
+        grown = np.arange(tree.n_nodes) < 2 * tree.n_leaves[:, None] - 1
+        return TreeModel(
+            **fields,
+            threshold=float(self.cutoff),
+            estimate=Estimate.of(center, scale[:, :, None] ** 2 * np.eye(p)),
+            rule=ChiSquareRule(np.zeros((len(center), p + 1))),
+            tree=tree,
+            weighting=grower.weighting,
+            edges=edges[healthy],
+            node_rows=nodes.size[healthy].max(axis=2).astype(np.int64) * grown,
+        )
