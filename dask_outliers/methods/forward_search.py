@@ -23,7 +23,7 @@ from dask_outliers.methods.starts import first_rows
 from dask_outliers.methods.subsets import Subset, settle
 from dask_outliers.models.forward_search import ForwardSearchModel
 from dask_outliers.models.rules import ChiSquareRule
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import chi2_quantile, f_quantile
 from dask_outliers.numerics.fixed_point import Solution
 from dask_outliers.numerics.gaussian import distances
@@ -81,7 +81,13 @@ class ForwardSearch(Method):
         if p == 1:
             level = self.alpha / (size * growth + 1)
         q = np.maximum(np.arange(p + 1), 1)
-        df = np.maximum(degrees_of_freedom(size, source.sample.n_covariates), p)[:, None]
+        # A covariance is known only from the rows that have both of its cells.
+        sample = source.sample
+        cells = np.bincount(
+            sample.run_group, np.diff(sample.starts) * sample.run_observed, len(size)
+        )
+        informed = size * ratio(cells, p * sample.sizes) ** 2
+        df = np.maximum(degrees_of_freedom(informed, sample.n_covariates), p)[:, None]
         return df * q / (df - q + 1) * f_quantile(q, df - q + 1, level[:, None])
 
     def _new_row_cutoffs(self, source: Source, size: Array) -> Array:
