@@ -202,3 +202,13 @@ def test_a_saved_model_loads():
     model = load(SAVED / "v1-mcd.json")
     assert (flags(frame.outliers.score(model)) == (wrong >= 0)).all()
     assert np.isfinite(raw_log_det(model))
+
+
+@pytest.mark.usefixtures("either_path")
+@pytest.mark.parametrize("lacking", [0.5, 0.7])
+def test_a_covariate_that_many_rows_lack_does_not_condemn_the_others(lacking):
+    frame, _ = correlated(2000)
+    frame.loc[frame.index < lacking * 2000, "x0"] = np.nan
+    frame.loc[[0, 1999], "x2"] += 12
+    scored = frame.outliers.detect("mcd", covariates="x0", weights="w")
+    assert np.flatnonzero(flags(scored)).tolist() == [0, 1999]

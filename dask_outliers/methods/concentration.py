@@ -49,7 +49,7 @@ class Trimming:
     complete : bool
         Whether every sampled row has every variable, so that distances can rank the rows.
     sparse : (groups, d) bool
-        The variables with so many holes that a subset could do without their values.
+        The variables and covariates with so many holes that a subset could do without them.
     """
 
     level: Array
@@ -71,7 +71,6 @@ class Trimming:
         ridge = _RIDGE * holed**2 * np.minimum(_FEW_ROWS / rows_per_column, 1) ** 2
         holes = block.group_sums(np.isnan(block.values) * block.weights)
         sparse = holes > _SPARSE * block.group_sums(block.weights)
-        sparse[: block.n_covariates] = False
         return cls(level, factors, ridge, bool(whole.all()), sparse.T)
 
     def take(self, groups: Array) -> Trimming:
