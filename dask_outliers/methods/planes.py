@@ -164,7 +164,7 @@ def as_normal(source: Source, planes: Planes, max_iter: int) -> tuple[Solution, 
         for j, groups in enumerate((exact & (on_plane < 1 - _DOUBTFUL_SHARE)).T)
         if groups.any()
     ]
-    converged, n_iter = (planes.n_iter <= max_iter).all(axis=1), int(planes.n_iter.max())
+    converged, n_iter = planes.n_iter.max(axis=1) <= max_iter, int(planes.n_iter.max())
     return (
         Solution(Estimate.of(center, scatter, k), converged, min(n_iter, max_iter)),
         n_rows,
