@@ -1,5 +1,8 @@
 """The simulated survey has the features that it promises."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,3 +57,15 @@ def test_a_clean_survey_equals_its_truth():
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=f"^{next(iter(bad))}"):
         business_survey(**bad)
+
+
+def test_the_example_says_that_it_simulates_and_finds_the_errors(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["business_survey.py", "--firms", "3000"])
+    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "business_survey.py"))["main"]()
+    lines = capsys.readouterr().out.splitlines()
+    assert "simulated" in lines[0]
+    rows = [line.split()[-4:] for line in lines if line[-1:].isdigit()]
+    default, tuned, best, _ = np.array(rows, float).T
+    assert len(best) == 9
+    assert (best >= np.maximum(default, tuned)).all()
+    assert tuned.min() > 0.5
