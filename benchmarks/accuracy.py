@@ -32,10 +32,11 @@ def spoilt(shape: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
         values[np.arange(m), rng.integers(P, size=m)] += rng.choice([-6, 6], m)
     elif shape.startswith("Cluster"):
         values[wrong] = 0.2 * values[wrong] + 4 * (-1) ** np.arange(P)
-    else:  # points along a curve, and outliers scattered through the hollow that it encloses
-        angle = rng.uniform(0, 1.5 * np.pi, (N, 1)) * [1, 1, 1, 2, 2] + [0, 1.57, 0.8, 0, 1.57]
-        values = np.cos(angle) + 0.03 * values
-        values[wrong] = rng.uniform(-0.3, 0.3, (m, 1)) * np.cos(angle[wrong])
+    else:  # points along a parabola, and outliers in the hollow between its arms
+        along = rng.uniform(-2, 2, (N, 1))
+        curve = along ** np.array([1, 2, 1, 2, 1])
+        curve[wrong] = curve[wrong] * 0.25 + [0, 2.5, 0, 2.5, 0]
+        values = curve + 0.1 * values
     values[(rng.random((N, P)) < 0.05) & ~wrong[:, None]] = np.nan
     return pd.DataFrame(values).assign(w=rng.choice([1.0, 2.0, 5.0], N)), wrong
 

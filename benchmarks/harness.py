@@ -39,16 +39,19 @@ writeBin(c(min(times), as.double(result)), "{folder}/out")
 """
 
 
-def survey(n: int, missing: float = 0.0, seed: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
+def survey(
+    n: int, missing: float = 0.0, column: str | None = None
+) -> tuple[pd.DataFrame, np.ndarray]:
     """Ten variables with correlation 0.7^|i-j| and weights of 1, 2 or 5; and the spoilt rows.
 
-    In 2% of the rows one cell is moved by 6.9. That cell is never among the missing ones.
+    In 2% of the rows one cell is moved by 6.9: that of `column`, or else any. It is never missing.
     """
-    rng, p = np.random.default_rng(seed), len(COLUMNS)
+    rng, p = np.random.default_rng(0), len(COLUMNS)
     lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
     values = np.linalg.cholesky(0.7**lags) @ rng.standard_normal((p, n))
     wrong = rng.random(n) < 0.02
-    spoilt = wrong & (rng.integers(p, size=n) == np.arange(p)[:, None])
+    cell = rng.integers(p, size=n) if column is None else COLUMNS.index(column)
+    spoilt = wrong & (cell == np.arange(p)[:, None])
     values[spoilt] += 6.9
     values[(rng.random((p, n)) < missing) & ~spoilt] = np.nan
     columns = dict(zip(COLUMNS, values, strict=True))

@@ -22,6 +22,7 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
     rows: int
     missing: float = 0.0
+    spoilt: str | None = None
     package: str
     call: str
     peer_rows: int
@@ -122,6 +123,17 @@ CASES = [
         peer_rows=2_000_000,
         target=5,
     ),
+    Case(
+        name="mm, 4 covariates",
+        method="mm",
+        options={"columns": "x0", "covariates": COLUMNS[1:5]},
+        rows=1_000_000,
+        spoilt="x0",
+        package="robustbase",
+        call="f <- lmrob(x[, 1] ~ x[, 2:5]); abs(resid(f)) > -qnorm(0.005 / nrow(x)) * f$scale",
+        peer_rows=1_000_000,
+        target=10,
+    ),
 ]
 
 
@@ -139,7 +151,7 @@ def describe(side: str, timing: Timing, wrong: np.ndarray) -> dict[str, str]:
 
 
 def run(case: Case) -> dict[str, str]:
-    frame, wrong = survey(case.rows, case.missing)
+    frame, wrong = survey(case.rows, case.missing, case.spoilt)
     options = {"columns": COLUMNS, **case.options}
     ours = time_ours(lambda: frame.outliers.detect(case.method, **options))
     row = {"Work": case.name, **describe("Ours", ours, wrong), "Peer": case.package}

@@ -4,16 +4,22 @@ Importing the package adds the accessor `.outliers` to dask and pandas frames.
 """
 
 from dask_outliers import accessors as _accessors  # noqa: F401
+from dask_outliers import datasets
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.contaminated import ContaminatedNormal
 from dask_outliers.methods.epidemic import Epidemic
 from dask_outliers.methods.er import ER
+from dask_outliers.methods.forward_search import ForwardSearch
 from dask_outliers.methods.gimcd import GIMCD
+from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.methods.mcd import MCD
+from dask_outliers.methods.mm import MM
 from dask_outliers.methods.normal import Normal
+from dask_outliers.methods.scale_ratio import ScaleRatio
 from dask_outliers.methods.student_t import StudentT
 from dask_outliers.methods.trc import TRC
+from dask_outliers.methods.waid import WAID
 from dask_outliers.models.base import Model, load
 
 __version__ = "0.1.0"
@@ -21,14 +27,20 @@ __all__ = [
     "ER",
     "GIMCD",
     "MCD",
+    "MM",
     "TRC",
+    "WAID",
     "BaconEEM",
     "ContaminatedNormal",
     "DataError",
     "DataWarning",
     "Epidemic",
+    "ForwardSearch",
+    "HidiroglouBerthelot",
     "Model",
     "Normal",
+    "ScaleRatio",
     "StudentT",
+    "datasets",
     "load",
 ]

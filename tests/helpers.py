@@ -11,6 +11,7 @@ import pandas as pd
 DETECTORS = [
     *("normal", "contaminated-normal", "bacon-eem", "er", "student-t"),
     *("trc", "mcd", "gimcd", "epidemic"),
+    *("mm", "scale-ratio", "forward-search", "waid"),
 ]
 
 

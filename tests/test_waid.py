@@ -54,7 +54,7 @@ def plain_weights(z, psi, option):
 def plain_tree(frame, columns, leaves, classes, psi, option, monotone):
     """Each row's mean weight and leaf, trying every split of every leaf at every stage."""
     y, w, x = frame[columns].to_numpy(), frame["w"].to_numpy(), frame["x"].to_numpy()
-    binned = sum(x > plain_quantile(x, w, k / classes) for k in range(1, classes))
+    binned = sum(x > plain_quantile(x, np.ones(len(w)), k / classes) for k in range(1, classes))
 
     def mean(values, rows):
         return np.average(values[rows], axis=0, weights=w[rows])

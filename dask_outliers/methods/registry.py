@@ -12,11 +12,16 @@ from dask_outliers.methods.base import Method
 from dask_outliers.methods.contaminated import ContaminatedNormal
 from dask_outliers.methods.epidemic import Epidemic
 from dask_outliers.methods.er import ER
+from dask_outliers.methods.forward_search import ForwardSearch
 from dask_outliers.methods.gimcd import GIMCD
+from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.methods.mcd import MCD
+from dask_outliers.methods.mm import MM
 from dask_outliers.methods.normal import Normal
+from dask_outliers.methods.scale_ratio import ScaleRatio
 from dask_outliers.methods.student_t import StudentT
 from dask_outliers.methods.trc import TRC
+from dask_outliers.methods.waid import WAID
 
 _CLASSES: list[type[Method]] = [
     Normal,
@@ -28,6 +33,11 @@ _CLASSES: list[type[Method]] = [
     MCD,
     GIMCD,
     Epidemic,
+    MM,
+    ScaleRatio,
+    ForwardSearch,
+    WAID,
+    HidiroglouBerthelot,
 ]
 METHODS = {method.name: method for method in _CLASSES}
 AUTO = BaconEEM.name

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -27,7 +27,11 @@ _SMALL_NODE = 9
 
 
 def _percentiles(sample: Block, n_numeric: int, classes: int) -> Array:
-    """The limits between classes, (groups, covariates, classes - 1)."""
+    """The limits between classes, (groups, covariates, classes - 1).
+
+    They count rows: by weight, the large firms of a take-all stratum would share one class.
+    """
+    sample = replace(sample, weights=np.ones(len(sample)))
     levels = np.arange(1, classes) / classes
     edges = [quantile(sample, sample.values[:n_numeric], level) for level in levels]
     return np.nan_to_num(np.stack(edges, axis=-1))
