@@ -7,6 +7,7 @@ from dask_outliers import accessors as _accessors  # noqa: F401
 from dask_outliers import datasets
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.bacon import BaconEEM
+from dask_outliers.methods.cellwise import Cellwise
 from dask_outliers.methods.contaminated import ContaminatedNormal
 from dask_outliers.methods.epidemic import Epidemic
 from dask_outliers.methods.er import ER
@@ -31,6 +32,7 @@ __all__ = [
     "TRC",
     "WAID",
     "BaconEEM",
+    "Cellwise",
     "ContaminatedNormal",
     "DataError",
     "DataWarning",

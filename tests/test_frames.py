@@ -225,7 +225,8 @@ def test_units_do_not_matter(method, frame, scale, offset, either_path):
     scored = moved.outliers.detect(method)
     assert (flags(scored) == flags(standard)).all()
     if method != "trc" or scale == 1:  # its principal axes depend on the units by definition
-        np.testing.assert_allclose(scored["outlier_score"], standard["outlier_score"], 1e-5, 1e-5)
+        measure = "distance2" if "distance2" in scored else "outlier_score"
+        np.testing.assert_allclose(scored[measure], standard[measure], 1e-5, 1e-5)
 
 
 def test_rows_with_nothing_observed_are_kept(method, frame):

@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from dask_outliers.data.layout import Layout
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import check_count, in_groups
@@ -16,6 +17,16 @@ from dask_outliers.methods.subsets import Cutoffs, Subset, grow, settle
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import trimming_factor
+
+
+def forced_doubts(layout: Layout, forced: Array) -> list[str]:
+    """The warning for groups whose subset had to be made to grow."""
+    doubt = (
+        f"the result is doubtful{in_groups(layout, forced)}: half of the rows do not form one "
+        "cloud: they are tied, obey an exact relation, or are far from normal. "
+        "Try a transform, by=, or not_applicable= for a value that many rows share."
+    )
+    return [doubt] if forced.any() else []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,9 +107,4 @@ class BaconEEM(DistanceTest):
 
     def fit(self, source: Source) -> GaussianModel:
         subset, cutoffs, forced = self.search(source)
-        doubts = [
-            f"the result is doubtful{in_groups(source.layout, forced)}: half of the rows do not "
-            "form one cloud: they are tied, obey an exact relation, or are far from normal. "
-            "Try a transform, by=, or not_applicable= for a value that many rows share."
-        ]
-        return self.model(source, subset.solution, cutoffs, doubts if forced.any() else ())
+        return self.model(source, subset.solution, cutoffs, forced_doubts(source.layout, forced))

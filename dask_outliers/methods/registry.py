@@ -9,6 +9,7 @@ from typing import Any
 from dask_outliers.errors import nearest
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.base import Method
+from dask_outliers.methods.cellwise import Cellwise
 from dask_outliers.methods.contaminated import ContaminatedNormal
 from dask_outliers.methods.epidemic import Epidemic
 from dask_outliers.methods.er import ER
@@ -38,9 +39,10 @@ _CLASSES: list[type[Method]] = [
     ForwardSearch,
     WAID,
     HidiroglouBerthelot,
+    Cellwise,
 ]
 METHODS = {method.name: method for method in _CLASSES}
-AUTO = BaconEEM.name
+AUTO = Cellwise.name
 
 
 def resolve(method: str | Method, settings: Mapping[str, Any]) -> Method:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
@@ -17,7 +16,7 @@ from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.models.rules import StudentRule
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
-from dask_outliers.numerics.distributions import f_quantile
+from dask_outliers.numerics.distributions import f_quantile, student_df_terms
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import Moments, distances, expected_moments
 
@@ -29,11 +28,8 @@ def _statistics(block: Block, estimate: Estimate, df: Array) -> tuple[Moments, A
     distance2, row_df, observed = distances(block, estimate), block.lookup(df), block.observed
     weight = (row_df + observed) / (row_df + distance2)
     moments = expected_moments(block, estimate, block.weights * weight, block.weights)
-    nu, q = df[:, None], np.arange(block.n_variables + 1)
-    constant = special.digamma((nu + q) / 2) - special.digamma(nu / 2)
+    constant, information = student_df_terms(df, block.n_variables)
     slope = (block.lookup(constant) - np.log1p(distance2 / row_df) + 1 - weight) / 2
-    information = (special.zeta(2, nu / 2) - special.zeta(2, (nu + q) / 2)) / 4
-    information -= q * (nu + q + 4) / (2 * nu * (nu + q) * (nu + q + 2))
     terms = (slope, block.lookup(information))
     return moments, np.array([block.group_sums(block.weights * term) for term in terms])
 

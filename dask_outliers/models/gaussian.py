@@ -14,6 +14,7 @@ from dask_outliers.models.base import Model
 from dask_outliers.models.rules import Rule
 from dask_outliers.models.storage import storable
 from dask_outliers.numerics.arrays import Array, frozen, outer
+from dask_outliers.numerics.deletes import suggested_deletes
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import measure
 
@@ -93,6 +94,10 @@ class GaussianModel(Model):
         columns = self.rule.columns(distance2, observed, groups)
         score = columns.pop("outlier_score")
         return {"outlier_score": score, "n_observed": observed, "distance2": distance2, **columns}
+
+    def suspect_cells(self, values: Array, groups: Array) -> tuple[Array, Array]:
+        """For outlying rows, each variable's rank (0 if it is trusted) and the first's rival."""
+        return suggested_deletes(values, groups, self.estimate)
 
     def judge(self, frame: pd.DataFrame) -> dict[str, Array]:
         cells = self.cells(frame)

@@ -34,6 +34,14 @@ def student_log_tail(distance2: Array, observed: Array, df: Array) -> Array:
     return np.where(observed > 0, log_tail, 0.0)
 
 
+def student_df_terms(df: Array, n_variables: int) -> tuple[Array, Array]:
+    """By group and number of cells: the constant in twice a t's score for df; its information."""
+    nu, q = df[:, None], np.arange(n_variables + 1)
+    information = (special.zeta(2, nu / 2) - special.zeta(2, (nu + q) / 2)) / 4
+    information -= q * (nu + q + 4) / (2 * nu * (nu + q) * (nu + q + 2))
+    return special.digamma((nu + q) / 2) - special.digamma(nu / 2), information
+
+
 def chi2_quantile(df: Array | int, tail: Array | float) -> Array:
     """The value that a chi-square exceeds with probability `tail`; 0 where `df` is 0."""
     return np.where(np.asarray(df) > 0, special.chdtri(np.maximum(df, 1), tail), 0.0)

@@ -83,6 +83,11 @@ class Estimate:
         root = np.linalg.inv(self.factors.whitening[:, k:, k:])
         return root @ root.transpose(0, 2, 1)
 
+    @cached_property
+    def residual_spread(self) -> Array:
+        """The variables' standard deviations given the covariates, (groups, variables)."""
+        return np.sqrt(np.maximum(np.diagonal(self.residual_scatter, axis1=1, axis2=2), 1e-150))
+
     def inflated(self, factor: Array | float) -> Estimate:
         """The estimate with each group's residual scatter multiplied by `factor`."""
         k, scatter = self.n_covariates, self.scatter.copy()
