@@ -13,8 +13,8 @@ import pandas as pd
 from pandas.api import types
 
 from dask_outliers.data.dtypes import check_numbers, holds_numbers, matches, to_floats
-from dask_outliers.data.transforms import Transform
-from dask_outliers.errors import DataError, listing, nearest
+from dask_outliers.data.transforms import NAMES, Transform
+from dask_outliers.errors import DataError, check_choice, listing, nearest
 from dask_outliers.numerics.arrays import Array
 
 #: The most columns that a model may have: variables, covariates and category dummies together.
@@ -23,12 +23,18 @@ MAX_TERMS = 1000
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric column, with its codes and its transform."""
+    """A numeric column, with its codes and its transform.
+
+    `auto` says that the transform is for the fit to choose; it is "none" until then. `set_aside`
+    is the code in `not_applicable`, if any, that the fit put there because most rows share it.
+    """
 
     name: Hashable
     transform: Transform = field(default_factory=Transform)
     missing_values: tuple[float, ...] = ()
     not_applicable: tuple[float, ...] = ()
+    auto: bool = False
+    set_aside: float | None = None
 
     def read(self, frame: pd.DataFrame) -> tuple[Array, Array | None, int]:
         """Read the column on the user's scale.
@@ -210,7 +216,11 @@ def assign_roles(
                 f"code {listing(both)} of column {name!r} is in both missing_values= and "
                 "not_applicable=. Drop it from one."
             )
-        return Variable(name, Transform(transforms.get(name) or "none"), absent, inapplicable)
+        kind = transforms.get(name) or "none"
+        check_choice("transform", kind, (*NAMES, "auto"))
+        if kind == "auto":
+            return Variable(name, Transform(), absent, inapplicable, auto=True)
+        return Variable(name, Transform(kind), absent, inapplicable)
 
     return Roles(
         variables=tuple(map(variable, checked)),

@@ -18,17 +18,25 @@ _MAPS: dict[str, tuple[Callable, Callable, float, tuple[tuple[float, int], ...]]
     "log1p": (np.log1p, np.expm1, -1.0, ((1, 1), (-1, 0))),
     "asinh": (np.arcsinh, np.sinh, -np.inf, ((0.5, 1), (-0.5, -1))),
 }
+NAMES = tuple(_MAPS)
 _LARGEST_EXPONENT = float(np.log(HUGE))
 
 
 @dataclass(frozen=True)
 class Transform:
-    """One of "none", "log", "log1p" and "asinh"."""
+    """One of "none", "log", "log1p" and "asinh", taken of the value over `scale`."""
 
     name: str = "none"
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
         check_choice("transform", self.name, _MAPS)
+        if not 0 < self.scale < np.inf or (self.scale != 1 and self.name != "asinh"):
+            raise ValueError("only asinh takes a scale, which must be positive.")
+
+    def of(self, column: object) -> str:
+        """The formula for a column."""
+        return f"{self.name}({column}{'' if self.scale == 1 else f' / {self.scale:g}'})"
 
     @property
     def floor(self) -> float:
@@ -37,18 +45,21 @@ class Transform:
 
     def apply(self, values: Array) -> None:
         """Move values to the model's scale in place. They must lie above `floor`, or be NaN."""
+        if self.scale != 1:
+            values /= self.scale
         if self.name != "none":
             _MAPS[self.name][0](values, out=values)
 
     def limit(self, bound: float) -> float:
         """A bound of the user's, on the model's scale."""
-        return -np.inf if bound <= self.floor else float(_MAPS[self.name][0](bound))
+        return -np.inf if bound <= self.floor else float(_MAPS[self.name][0](bound / self.scale))
 
     def invert(self, values: Array) -> Array:
         """Move values back to the user's scale."""
         if self.name == "none":
             return values
-        return _MAPS[self.name][1](np.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        bounded = np.clip(values, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        return self.scale * _MAPS[self.name][1](bounded)
 
     def mean(self, center: Array, spread: Array, low: Array, high: Array) -> Array:
         """The user's-scale mean of center + spread Z, for a standard normal Z within limits."""
@@ -61,4 +72,4 @@ class Transform:
                 power * center + tilt**2 / 2 + log_normal_mass(low - tilt, high - tilt) - mass
             )
             total += factor * np.exp(np.minimum(exponent, _LARGEST_EXPONENT))
-        return total
+        return self.scale * total

@@ -14,6 +14,7 @@ import numpy as np
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataError, listing
+from dask_outliers.methods.diagnosis import copied_rows
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.models.rules import Rule
@@ -71,6 +72,8 @@ def model_fields(
     model is itself among them, there is nothing to fall back on, and its reason is raised.
     """
     layout, doubts = source.layout, list(doubts)
+    if doubts and copied_rows(source):
+        doubts = []  # they are symptoms, and the diagnosis names the cause
     if layout.pooled in failures:
         raise DataError(failures[layout.pooled])
     healthy = ~np.isin(np.arange(layout.n_groups), list(failures))
@@ -110,8 +113,8 @@ def _why_singular(layout: Layout, estimate: Estimate, group: int) -> str:
     share, spread = estimate.factors.free_share[group], estimate.spread[group]
     if constant := [names[j] for j in range(k, len(names)) if share[j] == 0 and spread[j] < 1e-75]:
         return (
-            f"column {listing(constant)} does not vary, or has too few values. "
-            "Leave it out of columns=."
+            f"column {listing(constant)} does not vary in most rows, or has too few values. "
+            "Pass a value that most rows share as not_applicable=, or leave it out of columns=."
         )
     j = k + int(np.flatnonzero(share[k:] == 0)[0])
     loading = np.abs(estimate.factors.whitening[group, j, :j]) * spread[:j]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_count
+from dask_outliers.methods.base import check_count, in_groups
 from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs
 from dask_outliers.methods.eem import eem_step
 from dask_outliers.models.gaussian import GaussianModel
@@ -22,20 +23,23 @@ _DESCENT = 1.25
 _NODES = (np.arange(200) + 0.5) / 200
 
 
-def robust_weight(distance2: Array, observed: Array, n_variables: int) -> Array:
-    """psi(d) / d, with d the distance rescaled to all the variables."""
+def robust_weight(
+    distance2: Array, observed: Array, n_variables: int, descent: Array | float = _DESCENT
+) -> Array:
+    """psi(d) / d, with d rescaled to all the variables. An infinite `descent` gives Huber's."""
     bend = np.sqrt(observed) + 1
     distance = np.maximum(np.sqrt(distance2 * (n_variables / observed)), bend)
-    return bend / distance * np.exp(-np.minimum((distance - bend) ** 2 / (2 * _DESCENT**2), 700))
+    return bend / distance * np.exp(-np.minimum((distance - bend) ** 2 / (2 * descent**2), 700))
 
 
-def _moments(block: Block, estimate: Estimate) -> Moments:
-    weight = robust_weight(distances(block, estimate), block.observed, block.n_variables)
+def _moments(block: Block, estimate: Estimate, descents: Array) -> Moments:
+    distance2, descent = distances(block, estimate), block.lookup(descents)
+    weight = robust_weight(distance2, block.observed, block.n_variables, descent)
     return expected_moments(block, estimate, block.weights * weight)
 
 
-def _step(rows: Rows, estimate: Estimate) -> Estimate:
-    return rows.reduce(_moments, estimate).maximize(estimate)
+def _step(descents: Array, rows: Rows, estimate: Estimate) -> Estimate:
+    return rows.reduce(_moments, estimate, descents).maximize(estimate)
 
 
 def _start(sample: Block) -> Estimate:
@@ -45,14 +49,14 @@ def _start(sample: Block) -> Estimate:
     return eem_step(sample, independent(sample).where(moments.singular, moments))
 
 
-def _shrinkage(sample: Block) -> Array:
+def _shrinkage(sample: Block, descent: float) -> Array:
     """The share of the true scatter that ER finds in normal data as incomplete as the sample."""
     p, counts = sample.n_variables, np.unique(sample.run_observed)
     shares = np.zeros((sample.n_groups, p + 1))
     np.add.at(shares, (sample.run_group, sample.run_observed), np.diff(sample.starts))
     shares, q = shares[:, counts], counts[:, None]
     chi2, scales = special.chdtri(q, _NODES), np.geomspace(0.05, 1, 150)[:, None, None]
-    weight = robust_weight(chi2 / scales, q, p)
+    weight = robust_weight(chi2 / scales, q, p, descent)
     # An EM step leaves the scale alone where the weighted d2 has the mean that it assumes.
     surplus = shares @ (weight * (chi2 / scales - q)).mean(axis=2).T
     last = len(scales) - 1 - np.argmax(surplus[:, ::-1] >= 0, axis=1)
@@ -76,10 +80,24 @@ class ER(DistanceTest):
 
     def fit(self, source: Source) -> GaussianModel:
         sample = source.sample
-        solution = solve(_step, source, _start(sample), max_iter=self.max_iter)
+        start, descents = _start(sample), np.full(sample.n_groups, _DESCENT)
+        solution = solve(partial(_step, descents), source, start, max_iter=self.max_iter)
+        if (collapsed := solution.estimate.singular & ~start.singular).any():
+            step = partial(_step, np.where(collapsed, np.inf, descents))
+            solution = solve(step, source, start, max_iter=self.max_iter)
+            collapsed &= ~solution.estimate.singular
+        doubt = (
+            f"the scatter of er collapsed{in_groups(source.layout, collapsed)} onto rows that are "
+            "tied, heavily weighted or exactly related, so distant rows were given Huber's "
+            "weights, which resist outliers less. The default method copes better."
+        )
+        doubts = [doubt] if collapsed.any() else []
         n, p = source.n_rows, sample.n_variables
         if self.rule == "published":
-            return self.model(source, solution, self.chi2_cutoffs(n, p))
+            return self.model(source, solution, self.chi2_cutoffs(n, p), doubts)
         # A row near the cutoff has next to no weight, so it is judged as a new row would be.
         cutoffs = new_row_cutoffs(n - sample.n_covariates, p, self.level(n))
-        return self.model(source, solution, cutoffs / _shrinkage(sample)[:, None])
+        shrinkage = _shrinkage(sample, _DESCENT)
+        if doubts:
+            shrinkage = np.where(collapsed, _shrinkage(sample, np.inf), shrinkage)
+        return self.model(source, solution, cutoffs / shrinkage[:, None], doubts)

@@ -36,7 +36,7 @@ def _check_roles(roles: Roles) -> None:
             "Name one of each with columns= and covariates=, and pass categories as by=."
         )
     for variable in (*roles.variables, *roles.covariates):
-        if variable.transform.name not in ("none", "log"):
+        if variable.transform.name not in ("none", "log") and not variable.auto:
             raise DataError(
                 "hidiroglou-berthelot takes ratios of the values as they are, so "
                 f"{variable.transform.name!r} cannot apply to {variable.name!r}. "
@@ -53,8 +53,9 @@ def _logs(roles: Roles, block: Block) -> Array:
     """The logs of x and y, both NaN unless both values are positive."""
     logs = block.values.copy()
     for row, variable in zip(logs, (*roles.covariates, *roles.variables), strict=True):
-        if variable.transform.name == "none":
-            np.log(np.where(row > 0, row, np.nan), out=row)
+        if variable.transform.name != "log":
+            values = variable.transform.invert(row)
+            np.log(np.where(values > 0, values, np.nan), out=row)
     return np.where(np.isnan(logs).any(axis=0), np.nan, logs)
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_between, check_count, gaussian_model
+from dask_outliers.methods.base import check_between, check_count, gaussian_model, in_groups
 from dask_outliers.methods.cutoffs import DistanceTest, rescaled
 from dask_outliers.methods.starts import robust_start
 from dask_outliers.models.gaussian import GaussianModel
@@ -21,6 +22,7 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import Moments, distances, expected_moments
 
 _FIRST_DF, _LEAST_DF, _MOST_DF = 6.0, 1.0, 1000.0
+_SAFE_DF = 10.0  # for each variable: the likelihood is then bounded unless 10 rows in 11 are tied
 
 
 def _statistics(block: Block, estimate: Estimate, df: Array) -> tuple[Moments, Array]:
@@ -58,14 +60,14 @@ class StudentT(DistanceTest):
             check_between("df", self.df, 0, 1e7)
         check_count("max_iter", self.max_iter)
 
-    def _df(self, estimate: Estimate) -> Array:
+    def _df(self, estimate: Estimate, least: Array) -> Array:
         if self.df != "estimate":
-            return np.full(len(estimate), float(self.df))
-        return 1 / np.clip(estimate.extra[:, 0], 1 / _MOST_DF, 1 / _LEAST_DF)
+            return np.maximum(least, self.df)
+        return np.maximum(least, 1 / np.clip(estimate.extra[:, 0], 1 / _MOST_DF, 1 / _LEAST_DF))
 
-    def _step(self, rows: Rows, estimate: Estimate) -> Estimate:
+    def _step(self, least: Array, rows: Rows, estimate: Estimate) -> Estimate:
         """An EM step, and a scoring step in 1/df, in which the likelihood is nearly quadratic."""
-        df = self._df(estimate)
+        df = self._df(estimate, least)
         moments, (slope, information) = rows.reduce(_statistics, estimate, df)
         new = moments.maximize(estimate)
         if self.df != "estimate":
@@ -76,12 +78,24 @@ class StudentT(DistanceTest):
     def fit(self, source: Source) -> GaussianModel:
         extra = np.full((len(source.n_rows), 1), 1 / _FIRST_DF)
         start = replace(robust_start(source.sample), extra=extra)
-        solution = solve(self._step, source, start, max_iter=self.max_iter)
-        df, level, p = self._df(solution.estimate), self.level(source.n_rows), len(start.center.T)
+        least, level, p = np.zeros(len(start)), self.level(source.n_rows), len(start.center.T)
+        solution = solve(partial(self._step, least), source, start, max_iter=self.max_iter)
+        if (collapsed := solution.estimate.singular & ~start.singular).any():
+            least = collapsed * _SAFE_DF * source.sample.n_variables
+            solution = solve(partial(self._step, least), source, start, max_iter=self.max_iter)
+            collapsed &= ~solution.estimate.singular
+        doubt = (
+            f"the scatter of student-t collapsed{in_groups(source.layout, collapsed)} onto rows "
+            f"that are tied or exactly related, so df was raised to at least {least.max():g}, "
+            "which resists outliers less. The default method copes better."
+        )
+        df = self._df(solution.estimate, least)
         q = np.maximum(np.arange(p - start.n_covariates + 1), 1)
         cutoffs = q * f_quantile(q, df[:, None], level[:, None])
         if self.rule == "published":
             cutoffs = rescaled(cutoffs[:, -1], len(q) - 1)
         threshold = float(-np.log10(level[-1]))
         rule = StudentRule.cutting_at(cutoffs, threshold, df)
-        return gaussian_model(self, source, solution, rule, threshold)
+        return gaussian_model(
+            self, source, solution, rule, threshold, [doubt] if collapsed.any() else []
+        )

@@ -38,8 +38,17 @@ def _residuals(regression: Estimate, block: Block) -> Array:
     return block.values[block.n_covariates :] - predicted
 
 
-def _coordinates(values: Values, lines: tuple[Array, ...], axes: Array, block: Block) -> Array:
-    return kernels.rotation.coordinates(values(block), block.bounds, *lines, axes)
+def _coordinates(
+    values: Values, lines: tuple[Array, ...], axes: Array, sparse: Array, block: Block
+) -> Array:
+    """Rows along the axes; NaN where an axis is mainly a `sparse` variable that the row lacks."""
+    cells = values(block)
+    along = kernels.rotation.coordinates(cells, block.bounds, *lines, axes)
+    if sparse.any():
+        lacking = np.isnan(cells) & sparse.T.take(block.groups, axis=1)
+        main = np.abs(axes).argmax(axis=2).T.take(block.groups, axis=1)
+        along[np.take_along_axis(lacking, main, axis=0)] = np.nan
+    return along
 
 
 def _with_residuals(regression: Estimate, residuals: Estimate) -> Estimate:
@@ -103,7 +112,11 @@ class TRC(DistanceTest):
         merit = np.abs(correlation) * (shared >= self.overlap * source.n_rows[:, None, None])
         lines = median, merit, correlation * ratio(mad[:, :, None], mad[:, None, :])
         axes = kernels.rotation.principal_axes(correlation * outer(mad))
-        along = partial(_coordinates, values, lines, axes)
+        # Filling most of a variable with its median would leave it no spread.
+        sparse = (
+            np.diagonal(shared, axis1=1, axis2=2) < min(self.overlap, 0.5) * source.n_rows[:, None]
+        )
+        along = partial(_coordinates, values, lines, axes, sparse)
         middle, spread = map(np.nan_to_num, median_and_mad(source, along))
         root = axes * spread[:, :, None]
         center = median + np.einsum("gk,gkj->gj", middle, axes)

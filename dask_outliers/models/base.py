@@ -102,6 +102,13 @@ class Model(ABC):
         return self.layout.roles.columns
 
     @property
+    def transforms(self) -> dict[Hashable, str]:
+        """The formula of each column that is transformed, such as "asinh(profit / 250)"."""
+        roles = self.layout.roles
+        numeric = (*roles.variables, *roles.covariates)
+        return {v.name: v.transform.of(v.name) for v in numeric if v.transform.name != "none"}
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The method's settings, defaults included."""
         return dict(self.options)
@@ -154,12 +161,7 @@ class Model(ABC):
         return array.assign_coords(xr.Coordinates.from_pandas_multiindex(index, "group"))
 
     def _facts(self) -> dict[str, str]:
-        roles = self.layout.roles
-        transforms = [
-            f"{v.transform.name}({v.name})"
-            for v in (*roles.variables, *roles.covariates)
-            if v.transform.name != "none"
-        ]
+        roles, transforms = self.layout.roles, list(self.transforms.values())
         ending = "converged" if self.converged else "NOT converged"
         facts = {
             "settings": ", ".join(f"{name}={value!r}" for name, value in self.options),
