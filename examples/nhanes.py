@@ -54,6 +54,9 @@ def worst_records(scores: pd.DataFrame, edits: pd.DataFrame) -> str:
     table["suggested"] = worst["suggested"].map("{:.0f}".format)
     table["95% range"] = worst[["lower", "upper"]].map("{:.0f}".format).agg("-".join, axis=1)
     table["or else"] = worst["alternative"].fillna("")
+    slips = worst["reason"].mask(worst["reason"].str.match("far|ambiguous"), "")
+    if (slips != "").any():
+        table["slip"] = slips
     return table.to_string(index=False)
 
 
@@ -76,7 +79,8 @@ def main(folder: Path) -> None:
 
     print(f"{scores['outlier'].sum():,} records do not add up. The {N_SHOWN} worst, worst first:\n")
     print(worst_records(scores, edits))
-    print("\n[ ] marks the most suspect cell; 'suggested' is what the trusted cells predict there.")
+    print("\n[ ] marks the most suspect cell; 'suggested' is what the trusted cells predict there,")
+    print("or the exact repair if a slip, such as swapped fields, explains the record.")
     print("'or else' names a cell that explains the record about as well. '-' is missing.")
 
     status = imputed[[f"{name}_status" for name in COLUMNS]]

@@ -21,7 +21,7 @@ def frame():
 
 @pytest.fixture(scope="module")
 def model(frame):
-    return frame.outliers.fit(columns=X, weights="w")
+    return frame.outliers.fit("bacon-eem", columns=X, weights="w")
 
 
 def conditional(row, model):
@@ -50,6 +50,9 @@ def test_means_and_statuses(frame, model, mode):
         expected = np.where(suspect, center + (values - center) * shrink[:, None], values)
     else:
         expected = np.where(suspect, np.nan, values)
+    if mode == "edit":
+        for i, edit in edits[~edits["reason"].str.match("far|ambiguous")].iterrows():
+            expected[i, X.index(edit["variable"])] = edit["suggested"]
     for row in expected:
         row[np.isnan(row)] = conditional(row, model)[0]
     if mode == "keep":
@@ -128,7 +131,7 @@ def test_a_new_value_is_never_a_code(frame, method, dtype):
     ("dtype", "steps"), [("Int64", 1), (pd.ArrowDtype(pa.decimal128(12, 1)), 10)], ids=str
 )
 def test_rounding_keeps_values_positive_under_a_log(frame, dtype, steps):
-    counts = (np.ceil(np.exp(frame[X])) / steps).astype("double[pyarrow]").astype(dtype)
+    counts = (np.ceil(2 * np.exp(frame[X])) / steps).astype("double[pyarrow]").astype(dtype)
     model = counts.outliers.fit("normal", transform="log")
     assert counts.outliers.impute(model, "draw")[X].astype(float).min(axis=None) == pytest.approx(
         1 / steps

@@ -82,11 +82,13 @@ def impute(
     bounds: Any,
     seed: int,
     prefix: str,
+    factors: Any = None,
 ) -> Frame:
     """Treat the outliers, then fill what is open; with no `method`, missing cells stay so."""
     known, roles = schema(frame), model.layout.roles
     roles.check(known, with_id=method == "draw")
     check_free(known, status_names(model, prefix))
-    imputer = _Imputer(model, ranges(roles, known, bounds), method, outliers, seed, prefix)
+    limits = ranges(roles, known, bounds, factors)
+    imputer = _Imputer(model, limits, method, outliers, seed, prefix)
     positions = method == "draw" and roles.id is None
     return RowMap(imputer, model.layout.block_rows).over(frame, positions=positions)

@@ -10,7 +10,6 @@ from dask_outliers.data.layout import Cells
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.deletes import suggested_deletes
 
 
 class Suspects(NamedTuple):
@@ -26,6 +25,8 @@ class Suspects(NamedTuple):
         A variable that explains the row about as well as the first, or -1.
     trusted : (d, m) float
         The rows with NaN in their suspect cells.
+    values, groups
+        The rows as they stand, and their groups.
     """
 
     rows: Array
@@ -33,6 +34,8 @@ class Suspects(NamedTuple):
     rank: Array
     rival: Array
     trusted: Array
+    values: Array
+    groups: Array
 
 
 def outlying(model: GaussianModel, cells: Cells) -> tuple[Array, dict[str, Array]]:
@@ -44,7 +47,8 @@ def outlying(model: GaussianModel, cells: Cells) -> tuple[Array, dict[str, Array
 
 def find_suspects(model: GaussianModel, cells: Cells) -> Suspects:
     rows, judged = outlying(model, cells)
-    trusted = cells.values.take(rows, axis=1)
-    rank, rival = suggested_deletes(trusted, cells.groups[rows], model.estimate)
+    values, groups = cells.values.take(rows, axis=1), cells.groups[rows]
+    rank, rival = model.suspect_cells(values, groups)
+    trusted = values.copy()
     trusted[model.estimate.n_covariates :][rank > 0] = np.nan
-    return Suspects(rows, judged, rank, rival, trusted)
+    return Suspects(rows, judged, rank, rival, trusted, values, groups)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats, with_values
+from dask_outliers.editing.reasons import Explained, explain
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.suspects import Suspects, find_suspects, outlying
 from dask_outliers.editing.values import Range
@@ -55,14 +56,14 @@ class Treatment:
         self.status = np.isnan(cells.values[self.k :]) * np.int8(UNFILLED)
         self.status[cells.not_applicable] = NOT_APPLICABLE
         self._written: list[list[tuple[Array, Array]]] = [[] for _ in limits]
+        self._repaired = np.zeros(self.status.shape, bool)
 
         if outliers in ("keep", "edit"):
-            suspects = find_suspects(model, cells)
+            explained = explain(model, frame, limits, find_suspects(model, cells))
             if outliers == "edit":
-                self._mark_edited(suspects.rows, suspects.rank > 0)
-                self.trusted[:, suspects.rows] = suspects.trusted
+                self._edit(explained)
             else:
-                self._set_aside(suspects)
+                self._set_aside(explained.suspects)
         elif outliers == "replace":
             rows, _ = outlying(model, cells)
             self._mark_edited(rows, self.status[:, rows] == OBSERVED)
@@ -72,6 +73,16 @@ class Treatment:
 
     def _mark_edited(self, rows: Array, cells: Array) -> None:
         self.status[:, rows] = np.where(cells, EDITED, self.status[:, rows])
+
+    def _edit(self, explained: Explained) -> None:
+        """Make the exact repairs, which predictions may then use, and open the other suspects."""
+        rows = explained.suspects.rows
+        self._mark_edited(rows, explained.suspects.rank > 0)
+        self.trusted[:, rows] = explained.repaired
+        self._repaired[:, rows] = ~np.isnan(explained.exact)
+        for j, exact in enumerate(explained.exact):
+            at = self._repaired[j, rows]
+            self.write(j, rows[at], exact[at])
 
     def _set_aside(self, suspects: Suspects) -> None:
         """Hide the suspect cells of kept outliers from the predictions.
@@ -122,7 +133,7 @@ class Treatment:
     @property
     def open(self) -> Array:
         """The cells that still need a value."""
-        return (self.status == UNFILLED) | (self.status == EDITED)
+        return (self.status == UNFILLED) | ((self.status == EDITED) & ~self._repaired)
 
     def write(self, j: int, rows: Array, values: Array) -> None:
         """Give cells of variable `j` their new values, on the user's scale."""

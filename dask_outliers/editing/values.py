@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -14,20 +14,26 @@ from dask_outliers.data.dtypes import matches, representable, spacing
 from dask_outliers.data.roles import Roles, per_column
 from dask_outliers.data.transforms import Transform
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.digits import significant, without_fuzz
 from dask_outliers.numerics.distributions import truncated_quantile
 
 _TINY = 1e-150
+_MOST_ROUNDING = 0.1  # the share by which its dtype may move a rescaled value
 
 
 @dataclass(frozen=True)
 class Range:
-    """The values that may be written to one column: within its bounds, of its dtype, no code."""
+    """The values that may be written to one column: within its bounds, of its dtype, no code.
+
+    `factors` are the ratios between the column's unit and others in which it may be reported.
+    """
 
     transform: Transform
     dtype: Any
     low: float = -np.inf
     high: float = np.inf
     codes: tuple[float, ...] = ()
+    factors: tuple[float, ...] = field(default=(), compare=False)
 
     def _standardized(self, center: Array, variance: Array) -> tuple[Array, Array, Array]:
         spread = np.maximum(np.sqrt(variance), _TINY)
@@ -55,6 +61,37 @@ class Range:
                     values[at] < others[0] / 2 + others[-1] / 2, others[0], others[-1]
                 )
         return near
+
+    def typed(self, values: Array) -> Array:
+        """The short decimals that the column's values stand for, which a float32 only nears."""
+        for digits in (7, 6):
+            short = significant(values, digits)
+            same = representable(short, self.dtype) == representable(values, self.dtype)
+            values = np.where(same, short, values)
+        return values
+
+    def exactly(self, values: Array, rounding: Array) -> Array:
+        """Repairs as the column holds them; NaN for any that it cannot.
+
+        Those marked in `rounding` are products, and may be rounded to the dtype.
+        """
+        values = np.where(rounding, without_fuzz(values), values)
+        near = representable(values, self.dtype)
+        close = np.abs(near - values) <= np.where(rounding, _MOST_ROUNDING, 1e-7) * np.abs(values)
+        allowed = (near >= self.low) & (near <= self.high) & ~self._reserved(near)
+        return np.where(close & allowed, near, np.nan)
+
+    def read(self, values: Array) -> Array:
+        """Values on the model's scale."""
+        values = values.copy()
+        self.transform.apply(values)
+        return values
+
+    def log_slope(self, values: Array) -> Array:
+        """The log of the transform's derivative; 0 at NaN."""
+        step = 1e-6 * np.maximum(np.abs(values), _TINY) + 1e-12 * (values == 0)
+        slope = (self.read(values + step) - self.read(values)) / step
+        return np.log(np.where(slope > 0, slope, 1.0))
 
     @property
     def is_empty(self) -> bool:
@@ -95,10 +132,25 @@ def _pair(name: Hashable, bounds: Any, floor: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _factors(name: Hashable, factors: Any) -> tuple[float, ...]:
+    """A column's unit factors, each as the direction that is above 1."""
+    listed = [] if factors is None else list(factors) if np.iterable(factors) else [factors]
+    if not all(isinstance(x, Real) and 1e-30 < float(x) < 1e30 and x != 1 for x in listed):
+        raise ValueError(
+            f"factors for {name!r} must be positive numbers other than 1, such as [2.54], "
+            f"not {factors!r}."
+        )
+    return tuple(sorted({max(float(x), 1 / float(x)) for x in listed}))
+
+
 def ranges(
-    roles: Roles, frame: pd.DataFrame, bounds: Mapping[Hashable, Any] | tuple[Any, Any] | None
+    roles: Roles,
+    frame: pd.DataFrame,
+    bounds: Mapping[Hashable, Any] | tuple[Any, Any] | None,
+    factors: Any = None,
 ) -> list[Range]:
-    """Each variable's range, from bounds given once for all or by column."""
+    """Each variable's range, from bounds and unit factors given once for all or by column."""
+    units = per_column("factors", factors, roles.columns, roles.columns)
     given = {} if bounds is None else per_column("bounds", bounds, roles.columns, roles.columns)
     limits = [
         Range(
@@ -106,6 +158,7 @@ def ranges(
             frame[variable.name].dtype,
             *_pair(variable.name, given.get(variable.name, (None, None)), variable.transform.floor),
             codes=(*variable.missing_values, *variable.not_applicable),
+            factors=_factors(variable.name, units.get(variable.name)),
         )
         for variable in roles.variables
     ]

@@ -1,0 +1,197 @@
+"""Why a row is wrong: a slip with an exact repair, where one beats the plain prediction."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.dtypes import to_floats
+from dask_outliers.editing.slips import PLAIN, Doubted, Repairs, candidates
+from dask_outliers.editing.suspects import Suspects
+from dask_outliers.editing.values import Range
+from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.evidence import clean_log_density, noise_log_density
+from dask_outliers.numerics.gaussian import from_covariates, predict
+
+#: A slip is offered when it is this many times as likely as all other explanations together,
+_ODDS = 4.0
+#: and the repaired row has at least this p-value under the heavy-tailed density.
+_ORDINARY = 0.005
+#: The prior odds of noise in a given cell, and in a further cell of a row that has an error.
+_FIRST_ERROR, _FURTHER_ERROR = 0.005, 0.02
+_REACH = 8.0  # standard deviations from the centre within which a repair is considered
+_MOST_SLIPS = 4
+_CHUNK_CELLS = 1 << 18
+
+
+class Explained(NamedTuple):
+    """Outlying rows with the slips that were found in them; arrays are (variables, m).
+
+    Attributes
+    ----------
+    suspects
+        As the slips leave them: a slip can clear a suspect, and name a cell that was none.
+    repaired : (d, m) float
+        The rows on the model's scale, with the repairs made and NaN in the other suspect cells.
+    exact
+        The repairs on the user's scale; NaN elsewhere.
+    kind, factor
+        Each repair's kind of slip, and what it multiplies by.
+    partner
+        For a repair of two cells, the other one.
+    """
+
+    suspects: Suspects
+    repaired: Array
+    exact: Array
+    kind: Array
+    factor: Array
+    partner: Array
+
+
+class _Rows(NamedTuple):
+    """Rows on the model's scale, their cells that may change on the user's, and the doubts."""
+
+    values: Array
+    groups: Array
+    written: Array
+    suspect: Array
+    rival: Array
+
+
+def _by_variable(limits: list[Range], values: Array) -> Array:
+    return np.array([x.transform.invert(row) for x, row in zip(limits, values, strict=True)])
+
+
+def _hidden(values: Array, cells: Array) -> Array:
+    values = values.copy()
+    values[len(values) - len(cells) :][cells] = np.nan
+    return values
+
+
+def _noise(rows: _Rows, estimate: Estimate, limits: list[Range], log_slope: Array) -> Array:
+    """For each suspect cell, the log of the odds and density of its being noise; 0 for others."""
+    k = estimate.n_covariates
+    center = predict(_hidden(rows.values, rows.suspect), rows.groups, estimate)[0][k:]
+    density = noise_log_density(
+        np.nan_to_num(rows.written),
+        _by_variable(limits, center),
+        np.nan_to_num(rows.values[k:] - center),
+        estimate.residual_spread[rows.groups].T,
+        log_slope,
+    )
+    return np.where(rows.suspect, density + np.log(_FURTHER_ERROR), 0.0)
+
+
+def _applied(
+    rows: _Rows, repairs: Repairs, limits: list[Range], log_slope: Array
+) -> tuple[Array, Array]:
+    """The repaired rows on the model's scale, and the log of each repair's odds and Jacobian."""
+    values, weight = rows.values[:, repairs.row], np.log(repairs.odds)
+    for j, limit in enumerate(limits):
+        at = np.flatnonzero(~np.isnan(repairs.new[j]))
+        new = repairs.new[j, at]
+        values[j - len(limits), at] = limit.read(new)
+        weight[at] += limit.log_slope(new) - log_slope[j, repairs.row[at]]
+        weight[at] += np.log(repairs.factor[at])
+    return values, weight
+
+
+def _winners(repairs: Repairs, left: Array, score: Array, no_slip: Array) -> Array:
+    """Each row's best repair, if it beats the rest clearly.
+
+    A repair that is part of the best one supports it. Two that each leave the other's cells in
+    doubt may both be right, and do not compete.
+    """
+    row, changed = repairs.row, ~np.isnan(repairs.new)
+    order = np.lexsort((-np.round(score, 9), row))
+    found, start, place = np.unique(row[order], return_index=True, return_inverse=True)
+    best, leader = order[start], np.empty_like(row)
+    leader[order] = best[place]
+    agrees = (~changed | (repairs.new == repairs.new[:, leader])).all(axis=0)
+    competes = ~agrees & ((changed & ~left[:, leader]) | (changed[:, leader] & ~left)).any(axis=0)
+    share = np.exp(score - score[leader])
+    support, against = (np.bincount(row, share * side)[found] for side in (agrees, competes))
+    return best[support > _ODDS * (against + np.exp(np.minimum(no_slip[found] - score[best], 50)))]
+
+
+def _best_slips(
+    rows: _Rows, estimate: Estimate, limits: list[Range], first: bool
+) -> tuple[Repairs, Array, Array]:
+    """The winning repair of the rows that have one, the repaired rows, and their suspects left."""
+    groups = rows.groups
+    center = from_covariates(rows.values, groups, estimate)
+    reach = _REACH * estimate.residual_spread[groups].T
+    low, high = (_by_variable(limits, center + side * reach) for side in (-1, 1))
+    repairs = candidates(Doubted(rows.written, low, high, rows.suspect, rows.rival), limits)
+    log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
+    noise = _noise(rows, estimate, limits, log_slope)
+    values, weight = _applied(rows, repairs, limits, log_slope)
+
+    # Each repair is tried as the row's only error, and with noise in the suspects it leaves.
+    row, left = repairs.row, rows.suspect[:, repairs.row] & np.isnan(repairs.new)
+    alone, p_value = clean_log_density(values, groups[row], estimate)
+    more, with_noise = np.flatnonzero(left.any(axis=0)), np.full(len(row), -np.inf)
+    rest = _hidden(values[:, more], left[:, more])
+    density, p_rest = clean_log_density(rest, groups[row[more]], estimate)
+    with_noise[more] = density + (noise[:, row[more]] * left[:, more]).sum(axis=0)
+    left &= with_noise > alone
+    p_value[more] = np.where(with_noise[more] > alone[more], p_rest, p_value[more])
+    score = weight + np.log(_FURTHER_ERROR) + np.logaddexp(alone, with_noise)
+
+    extreme = clean_log_density(rows.values, groups, estimate)[0]
+    extreme += np.log(_FURTHER_ERROR / _FIRST_ERROR) * first
+    plain = clean_log_density(_hidden(rows.values, rows.suspect), groups, estimate)[0]
+    no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
+
+    best = _winners(repairs, left, score, no_slip)
+    won = best[p_value[best] >= _ORDINARY]
+    return repairs.take(won), values[:, won], left[:, won]
+
+
+def _ranks(old: Array, named: Array) -> Array:
+    """Ranks for the cells that are named, in their old order and with new ones last."""
+    key = np.where(named, np.where(old > 0, old, len(old) + 1), len(old) + 2)
+    return (np.argsort(np.argsort(key, axis=0, kind="stable"), axis=0) + 1) * named
+
+
+def explain(
+    model: GaussianModel, frame: pd.DataFrame, limits: list[Range], suspects: Suspects
+) -> Explained:
+    """Find the slips in the outlying rows of a frame, one in each row at a time."""
+    estimate, values, groups = model.estimate, suspects.values.copy(), suspects.groups
+    k, variables = estimate.n_covariates, np.arange(len(limits))[:, None]
+    written = np.array([to_floats(frame[name].take(suspects.rows)) for name in model.columns])
+    written[np.isnan(values[k:]) | (np.abs(written) >= HUGE)] = np.nan
+    written = np.array([limit.typed(row) for limit, row in zip(limits, written, strict=True)])
+    suspect, rival = suspects.rank > 0, suspects.rival == variables
+    exact, factor = np.full(written.shape, np.nan), np.ones(written.shape)
+    kind, partner = np.full(written.shape, PLAIN), np.zeros(written.shape, np.int64)
+
+    size, going = max(_CHUNK_CELLS // len(values) ** 2, 1), suspect.any(axis=0)
+    for turn in range(_MOST_SLIPS):
+        waiting, going = np.flatnonzero(going), np.zeros_like(going)
+        for start in range(0, len(waiting), size):
+            at = waiting[start : start + size]
+            rows = _Rows(*(part[..., at] for part in (values, groups, written, suspect, rival)))
+            repairs, repaired, left = _best_slips(rows, estimate, limits, first=turn == 0)
+            at = at[repairs.row]
+            values[:, at], suspect[:, at], going[at] = repaired, left, left.any(axis=0)
+            rival[:, at] = False
+            changed = ~np.isnan(repairs.new)
+            j, i = np.nonzero(changed)
+            exact[j, at[i]], written[j, at[i]] = repairs.new[j, i], np.nan
+            kind[j, at[i]], factor[j, at[i]] = repairs.kind[i], repairs.factor[i]
+            partner[j, at[i]] = (changed * variables).sum(axis=0)[i] - j
+
+    named = suspect | (kind != PLAIN)
+    revised = suspects._replace(
+        rank=_ranks(suspects.rank, named),
+        rival=np.where(rival.any(axis=0), suspects.rival, -1),
+        trusted=_hidden(suspects.values, named),
+    )
+    return Explained(revised, _hidden(values, suspect), exact, kind, factor, partner)

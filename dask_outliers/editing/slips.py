@@ -1,0 +1,146 @@
+"""The slips that people make, and the repairs that would undo them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_outliers.editing.values import Range
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.digits import transpositions
+
+#: Kinds of slip. A plain edit has none.
+PLAIN, POWER, SIGN, TRANSPOSED, UNIT, SWAP = range(6)
+
+# Prior odds against noise in a given cell. A factor's odds hold for each direction.
+_POWERS = {10.0: 0.3, 100.0: 0.1, 1e3: 0.3, 1e4: 0.005, 1e5: 0.002, 1e6: 0.01}
+_SIGN, _TRANSPOSED, _UNIT, _SWAP = 0.1, 0.3, 0.5, 0.3
+_FORM_POWERS = {10.0: 0.005, 100.0: 0.01, 1e3: 0.2, 1e6: 0.005}
+_FORM_UNIT = 0.1
+#: With more variables than this, a swap must involve a suspect.
+_ALL_PAIRS = 12
+
+
+class Repairs(NamedTuple):
+    """Candidate repairs, any number for each row.
+
+    Attributes
+    ----------
+    row, kind : (c,) int
+    factor : (c,) float
+        What the cells are multiplied by; 1 if they are not rescaled.
+    odds : (c,) float
+    new : (variables, c) float
+        The repaired cells on the user's scale; NaN for a cell that stays.
+    """
+
+    row: Array
+    kind: Array
+    factor: Array
+    odds: Array
+    new: Array
+
+    def take(self, which: Array) -> Repairs:
+        return Repairs(*(field[..., which] for field in self))
+
+
+class Doubted(NamedTuple):
+    """Rows to repair, as (variables, m) arrays on the user's scale.
+
+    `values` is NaN where a cell may not change, and a repair must land between `low` and `high`.
+    """
+
+    values: Array
+    low: Array
+    high: Array
+    suspect: Array
+    rival: Array
+
+    def fits(self, new: Array, variable: Array, row: Array) -> Array:
+        inside = (new >= self.low[variable, row]) & (new <= self.high[variable, row])
+        return inside & (new != self.values[variable, row])
+
+
+def _repairs(row: Array, kind: int, factor: float, odds: Array | float, new: Array) -> Repairs:
+    ones = np.ones(len(row))
+    return Repairs(row, np.full(len(row), kind), factor * ones, odds * ones, new)
+
+
+def _rescalings(
+    limits: list[Range], powers: dict[float, float], unit_odds: float
+) -> Iterator[tuple[int, float, float, Array]]:
+    """Each factor in each direction: its kind, value and odds, and the variables that have it."""
+    options = [(POWER, power, odds, np.ones(len(limits), bool)) for power, odds in powers.items()]
+    for unit in sorted({unit for limit in limits for unit in limit.factors}):
+        options.append((UNIT, unit, unit_odds, np.array([unit in x.factors for x in limits])))
+    for kind, factor, odds, variables in options:
+        yield kind, factor, odds, variables
+        yield kind, 1 / factor, odds, variables
+
+
+def _in_one_cell(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
+    variable, row = np.nonzero((rows.suspect | rows.rival) & ~np.isnan(rows.values))
+    values = rows.values[variable, row]
+
+    def offer(kind: int, factor: float, odds: Array | float, cells: Array) -> Repairs:
+        at = np.flatnonzero(rows.fits(cells, variable, row))
+        new = np.full((len(limits), len(at)), np.nan)
+        new[variable[at], np.arange(len(at))] = cells[at]
+        return _repairs(row[at], kind, factor, np.broadcast_to(odds, row.shape)[at], new)
+
+    for kind, factor, odds, variables in _rescalings(limits, _POWERS, _UNIT):
+        yield offer(kind, factor, odds, np.where(variables[variable], values * factor, np.nan))
+    yield offer(SIGN, 1, _SIGN, -values)
+    exchanged = transpositions(values)
+    n_pairs = np.maximum((~np.isnan(exchanged)).sum(axis=0), 2)
+    for cells in exchanged:
+        yield offer(TRANSPOSED, 1, _TRANSPOSED / n_pairs, cells)
+
+
+def _swaps(rows: Doubted) -> Repairs:
+    p, m = rows.values.shape
+    first, second = np.triu_indices(p, 1)
+    every = np.arange(m)
+    possible = rows.fits(rows.values[second], first[:, None], every)
+    possible &= rows.fits(rows.values[first], second[:, None], every)
+    if p > _ALL_PAIRS:
+        possible &= rows.suspect[first] | rows.suspect[second]
+    pair, row = np.nonzero(possible)
+    new, at = np.full((p, len(row)), np.nan), np.arange(len(row))
+    new[first[pair], at] = rows.values[second[pair], row]
+    new[second[pair], at] = rows.values[first[pair], row]
+    return _repairs(row, SWAP, 1, _SWAP / max(p - 1, 1), new)
+
+
+def _forms(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
+    """One factor in many cells: all that can take it, all but one, the suspects, or the others."""
+    p, m = rows.values.shape
+    present = np.abs(rows.values) > 0
+    for kind, factor, odds, variables in _rescalings(limits, _FORM_POWERS, _FORM_UNIT):
+        scaled = rows.values * factor
+        able = rows.fits(scaled, np.arange(p)[:, None], np.arange(m)) & variables[:, None]
+        some = np.flatnonzero(able.sum(axis=0) > 1)
+        able, suspect = able[:, some], rows.suspect[:, some]
+        but_one = able & ~np.eye(p, dtype=bool)[:, :, None]
+        sets = np.concatenate([[able, able & suspect, able & ~suspect], but_one])
+        size = sets.sum(axis=1)
+        distinct = size < size[0] - (np.arange(len(sets)) < 3)[:, None]
+        distinct[0] = True
+        which, at = np.nonzero(distinct & (size > 1))
+        spared = (present[:, some] & variables[:, None]).sum(axis=0)[at] - size[which, at]
+        new = np.where(sets[which, :, at].T, scaled[:, some[at]], np.nan)
+        yield _repairs(some[at], kind, factor, odds / p ** np.minimum(spared, 2), new)
+
+
+def candidates(rows: Doubted, limits: list[Range]) -> Repairs:
+    """Every repair that might explain each row, in values that their columns can hold."""
+    parts = [*_in_one_cell(rows, limits), _swaps(rows), *_forms(rows, limits)]
+    repairs = Repairs(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+    allowed = np.ones(len(repairs.row), bool)
+    for new, old, limit in zip(repairs.new, rows.values, limits, strict=True):
+        at = np.flatnonzero(~np.isnan(new))
+        new[at] = limit.exactly(new[at], rounding=repairs.factor[at] != 1)
+        allowed[at] &= ~np.isnan(new[at]) & (new[at] != old[repairs.row[at]])
+    return repairs.take(np.flatnonzero(allowed))
