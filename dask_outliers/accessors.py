@@ -10,18 +10,28 @@ import xarray as xr
 from dask.dataframe.extensions import register_dataframe_accessor
 from numpy.typing import ArrayLike
 
-from dask_outliers.editing import edits, evaluation, imputation, scores, sensitivity, treatment
+from dask_outliers.editing import (
+    edits,
+    evaluation,
+    imputation,
+    relations,
+    scores,
+    sensitivity,
+    treatment,
+)
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import check_choice
 from dask_outliers.methods import fitting, registry
 from dask_outliers.methods.base import Method
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.related import RelatedModel
 
 Names: TypeAlias = Hashable | Sequence[Hashable] | None
 Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
+Factors: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Truth: TypeAlias = Hashable | Mapping[Any, Hashable] | ArrayLike
 
 
@@ -38,6 +48,12 @@ def _gaussian(model: Any) -> GaussianModel:
     if not isinstance(_model(model), GaussianModel):
         raise TypeError(f"a {model.method} model predicts no values. Fit another method for this.")
     return model
+
+
+def _impute(frame: Frame, model: Model, **options: Any) -> Frame:
+    if isinstance(model, RelatedModel):
+        return relations.impute(frame, model, **options)
+    return imputation.impute(frame, _gaussian(model), **options)
 
 
 class Outliers:
@@ -118,24 +134,37 @@ class Outliers:
             cache=cache,
         )
 
-    def score(self, model: Model, *, prefix: str = "") -> Frame:
+    def score(self, model: Model, *, cells: bool = False, prefix: str = "") -> Frame:
         """Add `outlier`, `outlier_score`, `n_observed` and the method's own columns.
 
         `outlier` is NA for a row with nothing observed. `prefix` goes before each new name.
+        With `cells`, a cellwise model adds `<column>_posterior`, each cell's probability of error.
         """
-        return scores.score(self._frame, _model(model), prefix)
+        return scores.score(self._frame, _model(model), prefix, cells=cells)
 
-    def detect(self, method: str | Method = "auto", *, prefix: str = "", **options: Any) -> Frame:
+    def detect(
+        self,
+        method: str | Method = "auto",
+        *,
+        cells: bool = False,
+        prefix: str = "",
+        **options: Any,
+    ) -> Frame:
         """`fit`, then `score`."""
-        return self.score(self.fit(method, **options), prefix=prefix)
+        return self.score(self.fit(method, **options), cells=cells, prefix=prefix)
 
-    def suggest_edits(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
+    def suggest_edits(
+        self, model: Model, *, bounds: Bounds = None, factors: Factors = None, prefix: str = ""
+    ) -> Frame:
         """One row for each suspect cell of each outlier, under the record's index.
 
         `suggested` is the median of the cell's prediction from the cells that are trusted, and
-        `lower` and `upper` span 95% of it. `bounds` is as in `impute`.
+        `lower` and `upper` span 95% of it. Where a slip or a broken relation explains the record,
+        `suggested` is the exact repair. `bounds` and `factors` are as in `impute`.
         """
-        return edits.suggest_edits(self._frame, _gaussian(model), bounds, prefix)
+        if isinstance(model, RelatedModel):
+            return relations.suggest_edits(self._frame, model, bounds, prefix, factors=factors)
+        return edits.suggest_edits(self._frame, _gaussian(model), bounds, prefix, factors=factors)
 
     def impute(
         self,
@@ -144,6 +173,7 @@ class Outliers:
         outliers: str = "keep",
         *,
         bounds: Bounds = None,
+        factors: Factors = None,
         seed: int | None = None,
         prefix: str = "",
     ) -> Frame:
@@ -161,27 +191,30 @@ class Outliers:
             (low, high) for all variables, or a mapping by column; None is no limit. The
             prediction is cut off there, so that new values do not pile up on a bound.
             A new value is never one of the column's codes.
+        factors
+            Unit factors by which a value may be wrong, such as 2.54, for all variables or by
+            column. Powers of ten are always tried.
         seed
             Seeds the draws. Default: the seed of the fit.
         """
         check_choice("method", method, imputation.METHODS)
         check_choice("outliers", outliers, treatment.MODES)
-        gaussian = _gaussian(model)
-        return imputation.impute(
+        return _impute(
             self._frame,
-            gaussian,
+            _model(model),
             method=method,
             outliers=outliers,
             bounds=bounds,
-            seed=gaussian.seed if seed is None else fitting.check_seed(seed),
+            factors=factors,
+            seed=model.seed if seed is None else fitting.check_seed(seed),
             prefix=prefix,
         )
 
     def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
         """Pull each outlier towards the centre until it sits on the cutoff, and add statuses."""
-        return imputation.impute(
+        return _impute(
             self._frame,
-            _gaussian(model),
+            model,
             method=None,
             outliers="winsorize",
             bounds=bounds,

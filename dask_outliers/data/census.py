@@ -120,10 +120,10 @@ class Census:
                 f"all {n_rows:,} weights in column {roles.weights!r} are 0. Give positive "
                 "weights, or leave weights= out."
             )
-        if empty := [n for n, count in zip(roles.columns, self.observed, strict=True) if not count]:
+        if not self.observed.any():
             raise DataError(
-                f"column {listing(empty)} has no value to model: all are missing, not applicable "
-                "or outside the transform's range. Leave it out of columns=, or change those."
+                f"column {listing(roles.columns)} has no value to model: all are missing, not applicable "
+                "or outside the transform's range. Check other columns, or change those."
             )
 
     def layout(self, roles: Roles) -> Layout:

@@ -10,14 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_outliers.data.roles import as_names
+from dask_outliers.editing.relations import edit_table
+from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.suspects import find_suspects
+from dask_outliers.editing.values import ranges
 from dask_outliers.engine.maps import reduce_rows
 from dask_outliers.engine.partitions import Frame, Job
+from dask_outliers.errors import DataError
 from dask_outliers.methods.base import check_between
 from dask_outliers.methods.contaminated import ContaminatedNormal, fit_mixture
 from dask_outliers.methods.fitting import opened, warn
+from dask_outliers.methods.reduction import Reduction
 from dask_outliers.methods.registry import resolve
 from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.fixed_point import Solution
 
@@ -27,9 +34,16 @@ _ARGUMENTS = {
 }
 
 
-def _counts(frame: pd.DataFrame, models: list[GaussianModel]) -> Array:
-    found = (find_suspects(model, model.cells(frame)) for model in models)
-    return np.array([(len(each.rows), np.count_nonzero(each.rank)) for each in found])
+def _count(frame: pd.DataFrame, model: GaussianModel | RelatedModel) -> tuple[int, int]:
+    if isinstance(model, RelatedModel):
+        edits = edit_table(model, ranges(model.layout.roles, frame, None), "", frame, 0)
+        return int(is_outlier(model, model.judge(frame)).sum()), len(edits[None])
+    found = find_suspects(model, model.cells(frame))
+    return len(found.rows), int(np.count_nonzero(found.rank))
+
+
+def _counts(frame: pd.DataFrame, models: list[GaussianModel | RelatedModel]) -> Array:
+    return np.array([_count(frame, model) for model in models])
 
 
 def _axis(option: str, values: Sequence[float] | float) -> list[float]:
@@ -49,18 +63,25 @@ def sensitivity(
     grid = list(itertools.product(*axes.values()))
     settings = {name: options.pop(name) for name in set(options) - _ARGUMENTS}
     base: Any = resolve(ContaminatedNormal.name, settings)
-    with opened(frame, copies=len(grid), **options) as source:
-        layout = source.layout
-        pairs = np.repeat(grid, layout.n_groups, axis=0)
+    with opened(frame, copies=len(grid), **options) as whole:
+        reduction, layout = Reduction.of(whole, base), whole.layout
+        if (source := reduction.reduced()) is None:
+            raise DataError(
+                "every column follows exactly from the covariates, so the settings have no "
+                "effect. Use fit instead."
+            )
+        pairs = np.repeat(grid, source.layout.n_groups, axis=0)
         (estimate, converged, n_iter), rule = fit_mixture(
             source, pairs, np.zeros(2, bool), base.max_iter
         )
-    models = [
+    fits = [
         base.model(source, Solution(estimate.take(own), converged[own], n_iter), rule.take(own))
         for own in np.arange(len(pairs)).reshape(len(grid), -1)
     ]
+    models: list[Any] = [reduction.around(inner, base) for inner in fits]
     warn(tuple(dict.fromkeys(message for model in models for message in model.warnings)))
-    counts = reduce_rows(frame, layout.roles.scored, Job(_counts, models), layout.block_rows)
+    columns = list(dict.fromkeys([*layout.roles.scored, *as_names(layout.roles.id)]))
+    counts = reduce_rows(frame, columns, Job(_counts, models), layout.block_rows)
     results = {
         "n_outliers": counts[:, 0],
         "n_edits": counts[:, 1],

@@ -6,15 +6,19 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dask_outliers.data.auto_transform import choose_transforms
 from dask_outliers.data.roles import assign_roles
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.engine.resources import single_threaded_blas
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataWarning, check_choice
 from dask_outliers.methods.base import Method, check_count
+from dask_outliers.methods.diagnosis import diagnose
+from dask_outliers.methods.reduction import Reduction
 from dask_outliers.models.base import Model
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -33,7 +37,8 @@ def opened(
     check_choice("cache", cache, ("auto", True, False))
     seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
     with single_threaded_blas():
-        yield Source(frame, assigned, seed=seed, cache=cache, copies=copies)
+        source = Source(frame, assigned, seed=seed, cache=cache, copies=copies)
+        yield source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
 
 
 def warn(messages: tuple[str, ...]) -> None:
@@ -47,6 +52,10 @@ def warn(messages: tuple[str, ...]) -> None:
 
 def fit(frame: Frame, method: Method, **options: Any) -> Model:
     with opened(frame, **options) as source:
-        model = method.fit(source)
+        reduction, inner = Reduction.of(source, method), None
+        if reduced := reduction.reduced():
+            inner = method.fit(reduced)
+            inner = replace(inner, warnings=(*diagnose(reduced, inner), *inner.warnings))
+        model = reduction.around(inner, method)
     warn(model.warnings)
     return model
