@@ -105,8 +105,10 @@ def _swaps(rows: Doubted) -> Repairs:
     every = np.arange(m)
     possible = rows.fits(rows.values[second], first[:, None], every)
     possible &= rows.fits(rows.values[first], second[:, None], every)
-    if p > _ALL_PAIRS:
-        possible &= rows.suspect[first] | rows.suspect[second]
+    # Swapping two trusted cells can clear a suspect only if that is plausible by itself.
+    plausible = (rows.values >= rows.low) & (rows.values <= rows.high)
+    anywhere = (plausible | ~rows.suspect).all(axis=0) & (p <= _ALL_PAIRS)
+    possible &= rows.suspect[first] | rows.suspect[second] | anywhere
     pair, row = np.nonzero(possible)
     new, at = np.full((p, len(row)), np.nan), np.arange(len(row))
     new[first[pair], at] = rows.values[second[pair], row]
