@@ -188,7 +188,7 @@ def test_values_without_a_log_are_not_applicable(frame):
 
 
 def test_a_column_with_nothing_to_model(frame):
-    with pytest.raises(DataError, match="'x1' has no value"):
+    with pytest.warns(DataWarning, match="'x1' has no value"):
         fit(frame.assign(x1=0.0), not_applicable=[0])
 
 

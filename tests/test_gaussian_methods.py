@@ -213,11 +213,11 @@ def test_each_group_gets_the_model_that_it_would_get_alone(method):
 def test_singular_data_names_its_columns(method, missing):
     frame, _ = correlated(1000, 3)
     holes = np.random.default_rng(1).random((1000, 5)) < missing * np.array([1, 1, 1, 0, 1])
-    with pytest.raises(DataError, match=r"'c' follows exactly from 'x0', 'x2'"):
+    with pytest.warns(DataWarning, match=r"c = 0.1 x0 \+ 0.7 x2"):
         frame.assign(c=0.1 * frame.x0 + 0.7 * frame.x2).mask(holes).outliers.fit(
             method, weights="w"
         )
-    with pytest.raises(DataError, match=r"'c' does not vary"):
+    with pytest.warns(DataWarning, match=r"'c' does not vary"):
         frame.assign(c=0.1).mask(holes).outliers.fit(method, weights="w")
 
 

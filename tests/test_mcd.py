@@ -137,7 +137,7 @@ def test_degenerate_columns(method):
         scored = pd.DataFrame({"a": [4.0] * 7 + [9, 2, 30]}).outliers.detect(method)
     assert np.isfinite(scored["outlier_score"]).all()
     frame = correlated(100, missing=0.1)[0].assign(w=1.0)
-    with pytest.raises(DataError, match="'w' does not vary"):
+    with pytest.warns(DataWarning, match="'w' does not vary"):
         frame.outliers.fit(method)
 
 

@@ -56,7 +56,9 @@ def test_every_method_works_within_a_sum(method):
     assert model.relations[0] in repr(model)
     assert model.columns == list(frame) == model.center["variable"].values.tolist()
     assert model.to_xarray()["scatter"].shape == (5, 5)
-    assert flags(frame, model)[:11].all()
+    assert flags(frame, model)[:10].all()
+    alone = frame.drop(columns="total").outliers.fit(method, transform="log")
+    assert flags(frame, model)[10] == flags(frame, alone)[10]
     edits = frame.outliers.suggest_edits(model).query("rank == 1").loc[:9]
     assert edits["variable"].tolist() == ["total"] * 5 + ["b"] * 5
     assert edits["suggested"].tolist() == [*true["total"][:5], *true["b"][5:10]]
@@ -206,12 +208,39 @@ def test_partitions_sensitivity_and_tuning():
 
 
 def test_the_sums_of_real_files(shared):
-    swiss = pd.read_csv(shared / "data" / "swissmunicipalities.csv").iloc[:, 4:]
+    swiss = shared.data("swissmunicipalities.csv").iloc[:, 4:]
     assert sorted(found(swiss)) == [
         "H00PTOT = H00P01 + H00P02 + H00P03 + H00P04",
         "POPTOT = P00BMTOT + P00BWTOT",
         "POPTOT = Pop020 + Pop2040 + Pop4065 + Pop65P",
     ]
+
+
+@pytest.mark.parametrize("outliers", ["edit", "winsorize", "replace"])
+def test_totals_with_zeros_that_are_not_applicable(shared, outliers):
+    frame = shared.data("sepe.csv").filter(regex="^tot").astype(float)
+    model = frame.outliers.fit(transform="log", not_applicable=[0])
+    assert sorted(model.relations) == [
+        "totexpto = totexpwp + totexpwm + totexpap + totexpnp + totexpot",
+        "totinvto = totinvwp + totinvwm + totinvap + totinvnp + totinvot",
+    ]
+    edited = frame.outliers.impute(model, "draw", outliers)
+    for kind in ("totinv", "totexp"):
+        names = [name for name in frame if name.startswith(kind)]
+        given, new = frame[names], edited[names]
+        broken = (given[names[:5]].sum(axis=1, skipna=False) - given[names[5]]).abs() > 1e-6
+        assert flags(frame, model)[broken].all()
+        assert new.min().min() >= 0
+        assert new.notna().all().all()
+        np.testing.assert_allclose(new[names[:5]].sum(axis=1), new[names[5]], atol=1e-6)
+
+
+def test_a_column_that_is_empty_in_one_group_and_partition():
+    frame = parts().assign(g=np.arange(200) // 100)
+    frame.loc[100:, "other"] = np.nan
+    lazy = dd.from_pandas(frame, npartitions=2)
+    filled = lazy.outliers.impute(lazy.outliers.fit(by="g", transform="log")).compute()
+    np.testing.assert_allclose(filled["other"], parts()["other"], rtol=0.6)
 
 
 def test_a_saved_model(tmp_path):

@@ -7,7 +7,7 @@ from helpers import correlated, flags, gap, split
 from scipy import stats
 from test_quantiles import by_sorting, plain_ranks
 
-from dask_outliers import DataError, DataWarning
+from dask_outliers import DataWarning
 
 
 def location_and_scale(x, w):
@@ -111,12 +111,13 @@ def test_far_apart_units_and_wild_values_do_no_harm():
 
 
 def test_one_tied_column():
-    scored = pd.DataFrame({"x": [4.0] * 7 + [9, 2, 3000]}).outliers.detect("trc")
+    with pytest.warns(DataWarning, match="70% of column 'x' is tied"):
+        scored = pd.DataFrame({"x": [4.0] * 7 + [9, 2, 3000]}).outliers.detect("trc")
     assert np.flatnonzero(flags(scored)).tolist() == [9]
 
 
-@pytest.mark.parametrize(("slope", "words"), [(0, "does not vary"), (3, "follows exactly")])
+@pytest.mark.parametrize(("slope", "words"), [(0, "'c' does not vary"), (3, r"c = 3 x0 \+ 1")])
 def test_a_degenerate_column_is_named(slope, words):
     frame = correlated(200, 3)[0]
-    with pytest.raises(DataError, match=f"'c' {words}"):
+    with pytest.warns(DataWarning, match=words):
         frame.assign(c=1 + slope * frame.x0).outliers.fit("trc", weights="w")

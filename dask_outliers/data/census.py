@@ -122,8 +122,8 @@ class Census:
             )
         if not self.observed.any():
             raise DataError(
-                f"column {listing(roles.columns)} has no value to model: all are missing, not applicable "
-                "or outside the transform's range. Check other columns, or change those."
+                f"column {listing(roles.columns)} has no value to model: all are missing, not "
+                "applicable or outside the transform's range. Check other columns, or change those."
             )
 
     def layout(self, roles: Roles) -> Layout:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,10 @@ from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.arrays import Array
 
 _INNER = "\0"  # a prefix that none of the user's columns has
+
+
+def _status_names(model: RelatedModel, prefix: str) -> list[Hashable]:
+    return status_names(cast(Any, model), prefix)
 
 
 class Treated(NamedTuple):
@@ -153,8 +157,8 @@ class WithinRelations:
         opened = missing | (mended.rank > 0)
         if self.outliers == "replace":
             whole = is_outlier(model, model.judge_amounts(frame, amounts))
-            opened[:p] |= whole & ~outside[:p]
-            values[opened & whole] = np.nan
+            opened[:p, whole] = ~outside[:p, whole]
+            values[:, whole] = np.where(opened, np.nan, given)[:, whole]
         reduced, free = model.reduced(frame, values, outside), np.zeros_like(missing)
         moved = np.zeros(len(frame), bool)
         if self.filler:
@@ -188,7 +192,7 @@ class WithinRelations:
         for name, new, codes in zip(self.model.columns, values, status, strict=True):
             rows = np.flatnonzero(np.isin(codes, (IMPUTED, EDITED, WINSORIZED)))
             columns[name] = with_values(frame[name], rows, new[rows])
-        for name, codes in zip(status_names(self.model, self.prefix), status, strict=True):
+        for name, codes in zip(_status_names(self.model, self.prefix), status, strict=True):
             columns[name] = pd.Categorical.from_codes(codes, dtype=STATUS, validate=False)
         return columns
 
@@ -221,7 +225,7 @@ def impute(
     """`imputation.impute` within the relations."""
     known, roles = schema(frame), model.layout.roles
     roles.check(known, with_id=method == "draw")
-    check_free(known, status_names(model, prefix))
+    check_free(known, _status_names(model, prefix))
     limits = ranges(roles, known, bounds, factors)
     imputer = partial(_Imputer, method=method, outliers=outliers, seed=seed, prefix=_INNER)
     filler = _around(model, limits, imputer)
@@ -236,10 +240,12 @@ def _reasons(model: RelatedModel, treated: Treated, variable: Array, row: Array)
     broken = breaches(model.exact, deduce(model.exact, values, missing), outside)[:, row] > 0
     member = np.array([r.equation.weights != 0 for r in model.exact]).reshape(-1, len(values))
     fit = member[:, variable] * (1 + broken)
-    words = [f"{verb} {text}" for text in model.relations for verb in ("follows from", "breaks")]
+    verbs = ("follows from", "leaves an unlikely part in", "breaks")
+    words = [f"{verb} {text}" for text in model.relations for verb in verbs]
     if not len(fit):
         return [""] * len(row)
-    return np.array(words, object)[2 * fit.argmax(axis=0) + (fit.max(axis=0) > 1)].tolist()
+    verb = np.where(fit.max(axis=0) > 1, 2, treated.mended.rank[variable, row] > 0)
+    return np.array(words, object)[len(verbs) * fit.argmax(axis=0) + verb].tolist()
 
 
 def edit_table(
@@ -291,7 +297,7 @@ def edit_table(
         for name in ("distance2", "p_value"):
             table[name + suffix] = judged[name][index] if name in judged else suggested * np.nan
     if _INNER + "posterior" in own:
-        table["posterior"] = inner("posterior", np.where((blamed > 0) & (rival < 0), 1, np.nan))
+        table["posterior"] = inner("posterior", np.nan)
     columns: dict[Hashable, Any] = {None: frame.index.take(rows)}
     if (id_name := model.layout.roles.id) is not None:
         check_free(pd.DataFrame(columns=[id_name]), [prefix + name for name in table])

@@ -144,7 +144,7 @@ class _Search:
         slack = np.abs(planes[:, :-1]) @ (self.steps[columns] / table.spread) / 2
         own = _Search(values, self.steps[columns], self.precisions[columns])
         found: list[Equation] = []
-        for target, plane, miss, room in zip(local, planes, misses, slack, strict=True):
+        for target, plane, miss, room in zip(local.tolist(), planes, misses, slack, strict=True):
             for rounded in (False, True)[: 1 + (0 < room < 0.25)]:
                 inside = miss <= _CLOSED_IN + rounded * room / table.size
                 if inside.mean() < 0.5 or any(e.weights[columns[target]] for e in found):
@@ -165,7 +165,8 @@ class _Search:
 
         def attempt(columns: list[int]) -> tuple[Equation, float]:
             equation = self.allowing(table.fitted(target, columns, rows), rounded=rounded)
-            loose = replace(equation, precision=100 * equation.precision)
+            slack = equation.slack + 1e-10 * table.spread[target]  # for rows of zeros
+            loose = replace(equation, slack=slack, precision=100 * equation.precision)
             return equation, loose.holds(self.values[:, rows]).mean()
 
         if not others:
@@ -186,7 +187,7 @@ class _Search:
         loose = replace(equation, precision=100 * equation.precision)
         if not len((inside := values[:, loose.holds(values)])[0]):
             return equation
-        for digits in range(1, 11):
+        for digits in (*range(1, 11), 17):
             for unit in equation.weights[members]:
                 weights = np.zeros(len(values))
                 weights[members] = [_digits(w / unit, digits) for w in equation.weights[members]]
@@ -219,6 +220,17 @@ class _Search:
             if best is equation:
                 return equation
             equation = best
+
+    def shortened(self, equation: Equation, known: list[Equation]) -> Equation:
+        """The equation with a known total in place of its parts, where that takes fewer terms."""
+        for other in known:
+            for j in np.intersect1d(equation.members, other.members):
+                factor = equation.weights[j] / other.weights[j]
+                weights = equation.weights - factor * other.weights
+                if 1 < np.count_nonzero(weights) < len(equation.members):
+                    trial = Equation(weights, equation.constant - factor * other.constant)
+                    equation = self.confirmed(trial) or equation
+        return equation
 
     def confirmed(self, equation: Equation) -> Equation | None:
         """The equation with the tolerance that it needs, unless ties or noise could explain it."""
@@ -283,7 +295,7 @@ def _pivot(equation: Equation, earlier: list[tuple[int, Array]], sizes: Array) -
 
 def find_equations(values: Array, targets: Array) -> list[tuple[int, Equation]]:
     """Independent relations among (d, n) values, each with a column of `targets` that it fixes."""
-    complete = ~np.isnan(values).any(axis=0)
+    complete = np.isnan(values).sum(axis=0) == 0
     rows = _some(np.arange(values.shape[1]), _CHECK_ROWS)
     if complete[rows].sum() < _SEARCH_ROWS:
         rows = np.union1d(rows, _some(np.flatnonzero(complete), _SEARCH_ROWS))
@@ -309,7 +321,8 @@ def find_equations(values: Array, targets: Array) -> list[tuple[int, Equation]]:
             column, row = _pivot(equation, pivots, sizes * targets)
             if column >= 0:
                 pivots.append((column, row))
-                found.append((column, equation))
+                short = search.shortened(equation, [known for _, known in found])
+                found.append((column, short if short.weights[column] else equation))
                 left[column] = False
         if len(found) == before:
             return found
