@@ -127,6 +127,10 @@ def test_a_code_is_noticed(code, transform):
     assert frame.outliers.fit("normal", missing_values=[code]).warnings == ()
 
 
+def test_small_negative_numbers_are_not_codes():
+    assert (2 * normal(1000)).round().outliers.fit("normal").warnings == ()
+
+
 @every_method
 def test_sepe_flags_a_share_that_can_be_reviewed(method, shared):
     options = {"columns": TOTALS, "weights": "weight", "not_applicable": [0], "transform": "log"}

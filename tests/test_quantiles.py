@@ -1,5 +1,6 @@
 """Quantiles, MADs and mid-ranks over partitions, against sorting."""
 
+from contextlib import nullcontext
 from unittest import mock
 
 import dask
@@ -10,11 +11,18 @@ from helpers import correlated, split
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dask_outliers.data.roles import assign_roles
 from dask_outliers.engine import quantiles as engine
 from dask_outliers.engine import ranks
-from dask_outliers.methods.fitting import opened
+from dask_outliers.engine.partitions import schema
+from dask_outliers.engine.source import Source
 
 LEVELS = [0, 0.1, 0.25, 0.5, 0.9, 1]
+
+
+def opened(frame, **roles):
+    """A source of the values as they are, with no tie set aside."""
+    return nullcontext(Source(frame, assign_roles(schema(frame), **roles), seed=0, cache="auto"))
 
 
 def cells(block):

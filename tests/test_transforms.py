@@ -43,6 +43,7 @@ def test_errors_do_not_make_the_choice(factor):
     slips = np.where(np.arange(1000) < 150, factor, 1)
     assert chosen(rng.normal(170, 10, 1000) * slips) == "none"
     assert chosen(rng.lognormal(5, 1, 1000) * slips) == "log"
+    assert chosen(rng.normal(0, 1, 1000) + 8 * (slips != 1)) == "none"
 
 
 @pytest.mark.parametrize("kind", ["normal", "t", "lognormal"])

@@ -41,7 +41,9 @@ def best_transform(ordered: Array, least_skew: float = _MILD_SKEW) -> Transform:
     if ordered[-1] <= 0:
         return Transform()
     candidate = _log_like(np.append(0.0, ordered) if mirrored and ordered[0] > 0 else ordered)
-    values = shapes.bulk(ordered, candidate).copy()
+    # About 0 an asinh draws everything in, so it would make a cluster of errors pass for a tail.
+    signed = np.mean(ordered < 0) > _STRAY_NEGATIVES
+    values = shapes.bulk(ordered, Transform() if signed else candidate).copy()
     before = shapes.skew(values)
     candidate.apply(values)
     skewed = before > max(least_skew, shapes.skew_noise(len(values)))
@@ -80,11 +82,10 @@ def beyond_logs(roles: Roles, records: Callable[[], pd.DataFrame], untransformab
 def choose_transforms(roles: Roles, records: Callable[[], pd.DataFrame]) -> Roles:
     """The roles with dominant ties set aside, and then each "auto" transform chosen."""
     rows = shapes.weighed(records(), roles)
-    few = shapes.glance(rows)
     least = max(_LEAST_VALUES, len(roles.variables) + len(roles.covariates) + 2)
 
     def untied(variable: Variable) -> Variable:
-        suspect = shapes.middle_tie(shapes.sorted_values(variable, few))[1] > 0.35
+        suspect = shapes.may_be_tied(variable, shapes.glance(variable, rows))
         return _without_tie(variable, rows, least) if suspect else variable
 
     def chosen(variable: Variable) -> Variable:

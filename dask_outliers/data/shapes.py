@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.dtypes import matches, to_floats
 from dask_outliers.data.roles import Roles, Variable
 from dask_outliers.data.transforms import Transform
 from dask_outliers.numerics.arrays import HUGE, Array
@@ -28,12 +29,26 @@ def weighed(records: pd.DataFrame, roles: Roles) -> pd.DataFrame:
     return records if positive.all() else records[positive]
 
 
-def glance(records: pd.DataFrame) -> pd.DataFrame:
-    """Few enough rows to look at in every fit, spread without a period."""
-    if len(records) <= _GLANCE_ROWS:
-        return records
-    places = np.arange(_GLANCE_ROWS) * (np.sqrt(5) - 1) / 2 % 1
-    return records.take((places * len(records)).astype(int))
+@lru_cache(maxsize=4)
+def few_rows(n: int) -> Array:
+    """Positions of few enough rows to look at in every fit, spread without a period."""
+    if n <= _GLANCE_ROWS:
+        return np.arange(n)
+    return np.sort((np.arange(_GLANCE_ROWS) * (np.sqrt(5) - 1) / 2 % 1 * n).astype(int))
+
+
+def glance(variable: Variable, records: pd.DataFrame) -> Array:
+    """The sorted values in a few rows that are neither codes nor absurd."""
+    column = records[variable.name]
+    values = to_floats(column)[few_rows(len(column))]
+    if codes := (*variable.missing_values, *variable.not_applicable):
+        values = values[~matches(values, codes, column.dtype)]
+    return np.sort(values[np.abs(values) < HUGE])
+
+
+def may_be_tied(variable: Variable, glanced: Array) -> bool:
+    """Whether a glance leaves it possible that half of the modelled values are the same."""
+    return middle_tie(glanced[glanced.searchsorted(variable.transform.floor, "right") :])[1] > 0.35
 
 
 def sorted_values(variable: Variable, records: pd.DataFrame, *, in_range: bool = True) -> Array:
@@ -44,7 +59,7 @@ def sorted_values(variable: Variable, records: pd.DataFrame, *, in_range: bool =
 
 def quantiles(ordered: Array, *levels: float) -> Array:
     """Quantiles of sorted values, each of them one of the values."""
-    return ordered[np.rint(np.array(levels) * (len(ordered) - 1)).astype(int)]
+    return ordered[[round(level * (len(ordered) - 1)) for level in levels]]
 
 
 def middle_tie(ordered: Array) -> tuple[float, float]:
@@ -83,8 +98,10 @@ def bulk(ordered: Array, transform: Transform) -> Array:
 def suspicious_codes(ordered: Array) -> list[float]:
     """Values such as -99 and 9999 that many rows share, and that lie apart from the rest."""
     lag = max(_CODE_ROWS, int(_CODE_SHARE * len(ordered))) - 1
-    shared = np.unique(ordered[lag:][ordered[lag:] == ordered[:-lag]]).tolist()
+    shared = sorted(set(ordered[lag:][ordered[lag:] == ordered[:-lag]].tolist()))
     codes = [value for value in shared if _CODE.fullmatch(f"{value:.15g}")]
+    if codes and {-2, -1} <= set(shared) and ((ordered >= 0) & (ordered < 5)).any():
+        codes = [code for code in codes if abs(code) > 9]  # small numbers that run on through 0
     if not codes or not len(rest := ordered[~np.isin(ordered, codes)]):
         return []
     low, high = quantiles(rest, 0.02, 0.98)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,17 @@ import pandas as pd
 from dask_outliers.data import shapes
 from dask_outliers.data.auto_transform import best_transform
 from dask_outliers.data.roles import Roles
+from dask_outliers.data.transforms import Transform
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
 from dask_outliers.models.base import Model
+from dask_outliers.numerics.arrays import Array
 
 _STRONG_SKEW = 0.4  # that of a lognormal whose log has a standard deviation of 2/3
+_BULK_SKEW = 0.15  # what must remain without the far values, which may be a cluster of errors
 _MANY_FLAGS = 0.1
 _COPIES, _COPIED_SHARE = 0.1, 0.5  # of the rows: for one point, and for all such points
-_ROWS_COMPARED = 1024
+_ROWS_COMPARED = 256
 _NAMED = 8
 
 
@@ -48,7 +52,7 @@ def copied_rows(source: Source) -> list[str]:
     ]
 
 
-def _ties(roles: Roles, rows: pd.DataFrame, few: pd.DataFrame) -> list[str]:
+def _ties(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array]) -> list[str]:
     aside, kept = [], []
     for variable in roles.variables:
         if variable.set_aside is not None:
@@ -56,7 +60,7 @@ def _ties(roles: Roles, rows: pd.DataFrame, few: pd.DataFrame) -> list[str]:
             ordered = shapes.sorted_values(as_given, rows, in_range=not variable.auto)
             value, share = shapes.middle_tie(ordered)
             aside.append(f"{share:.0%} of column {variable.name!r} is tied at {value:.15g}")
-        elif shapes.middle_tie(shapes.sorted_values(variable, few))[1] > 0.4:
+        elif shapes.may_be_tied(variable, few[variable.name]):
             ordered = shapes.sorted_values(variable, rows)
             value, share = shapes.middle_tie(ordered)
             if 0.5 < share < 1 and len(ordered) > 3:
@@ -72,33 +76,35 @@ def _ties(roles: Roles, rows: pd.DataFrame, few: pd.DataFrame) -> list[str]:
     return [f"{_joined(parts)}. {ending}" for parts, ending in found if parts]
 
 
-def _codes(roles: Roles, few: pd.DataFrame) -> list[str]:
+def _codes(few: dict[Hashable, Array]) -> list[str]:
     parts = []
-    for variable in (*roles.variables, *roles.covariates):
-        ordered = shapes.sorted_values(variable, few, in_range=False)
+    for name, ordered in few.items():
         if codes := shapes.suspicious_codes(ordered):
             shown = " or ".join(f"{code:.15g}" for code in codes)
             share = np.isin(ordered, codes).mean()
-            parts.append(f"{share:.1%} of column {variable.name!r} is {shown}")
+            parts.append(f"{share:.1%} of column {name!r} is {shown}")
     ending = "far from the other values. If that is a code, pass it as missing_values=."
     return [f"{_joined(parts)}, {ending}"] if parts else []
 
 
-def _skew(roles: Roles, few: pd.DataFrame, model: Model) -> list[str]:
-    def skewed(ordered: np.ndarray) -> bool:
+def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: Model) -> list[str]:
+    def skewed(ordered: Array) -> bool:
         least = _STRONG_SKEW + shapes.skew_noise(max(len(ordered), 1)) / 2
         if not len(ordered) or abs(shapes.skew(ordered)) < least:
             return False
-        untied = shapes.middle_tie(ordered)[1] < 0.5
-        return untied and best_transform(ordered, least).name != "none"
+        if shapes.middle_tie(ordered)[1] >= 0.5:
+            return False
+        throughout = abs(shapes.skew(shapes.bulk(ordered, Transform()))) > _BULK_SKEW
+        return throughout and best_transform(ordered, least).name != "none"
 
     raw = [v for v in roles.variables if v.transform.name == "none" and not v.auto]
-    names = [v.name for v in raw if skewed(shapes.sorted_values(v, few))]
+    names = [v.name for v in raw if skewed(few[v.name])]
     if not names:
         return []
-    explainable = roles.covariates or roles.factors or roles.by
-    if explainable and np.mean(model.judge(few)["outlier_score"] > model.threshold) < _MANY_FLAGS:
-        return []
+    if roles.covariates or roles.factors or roles.by:  # which may explain the skew
+        scores = model.judge(rows.take(shapes.few_rows(len(rows))))["outlier_score"]
+        if np.mean(scores > model.threshold) < _MANY_FLAGS:
+            return []
     return [
         f"column {listing(names)} is strongly skewed, so large true values look like errors and "
         "small errors go unseen. Pass transform='auto' or transform='log'."
@@ -118,7 +124,10 @@ def _beyond_the_log(source: Source) -> list[str]:
 
 def _never_together(source: Source) -> list[str]:
     sample, names = source.sample, source.layout.roles.columns
-    firsts = sample.starts[:-1][sample.run_group == source.layout.pooled]
+    pooled = sample.run_group == source.layout.pooled
+    if (sample.run_observed[pooled] == len(names)).any():
+        return []
+    firsts = sample.starts[:-1][pooled]
     seen = (~np.isnan(sample.values[sample.n_covariates :, firsts])).astype(np.float32)
     together = seen @ seen.T > 0
     apart = np.triu(~together & together.diagonal() & together.diagonal()[:, None])
@@ -136,10 +145,10 @@ def diagnose(source: Source, model: Model) -> list[str]:
     """What a user should know of the data before trusting the model."""
     roles = source.layout.roles
     rows = shapes.weighed(source.records, roles)
-    few = shapes.glance(rows)
+    few = {v.name: shapes.glance(v, rows) for v in (*roles.variables, *roles.covariates)}
     shape = copied_rows(source) or [
         *_ties(roles, rows, few),
-        *_codes(roles, few),
-        *_skew(roles, few, model),
+        *_codes(few),
+        *_skew(roles, rows, few, model),
     ]
     return [*shape, *_beyond_the_log(source), *_never_together(source)]

@@ -14,7 +14,7 @@ from dask_outliers.methods.base import Method, check_between, check_count, in_gr
 from dask_outliers.methods.eem import eem
 from dask_outliers.models.epidemic import EpidemicModel, Units, detrended
 from dask_outliers.models.rules import ChiSquareRule
-from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.epidemic import (
@@ -55,28 +55,12 @@ def _last_accepted(block: Block, times: Array) -> Array:
     return np.floor(median + 3 * mad)[:, 0]
 
 
-def _copies(standard: Array) -> list[str]:
-    rows = as_points(standard)
-    counts = np.unique(rows.view(f"V{rows[0].nbytes}"), return_counts=True)[1]
-    if (share := np.sort(counts[counts > 1])[-2:].sum() / len(rows)) <= 0.5:
-        return []
-    return [
-        f"the result is doubtful: {share:.0%} of the rows are copies of one or two records, "
-        "beside which the others may look outlying. Drop the copies, or use by=."
-    ]
-
-
-def _ties(source: Source, standard: Array) -> list[str]:
-    sample, names = source.sample, source.layout.roles.columns
-    pooled = standard[:, sample.bounds[-2] :]
-    tied = ratio((pooled == 0).sum(axis=1), (~np.isnan(pooled)).sum(axis=1))
-    if tied.max() <= 0.5:
-        return _copies(pooled)
-    return [
-        f"column {listing(names[j] for j in np.flatnonzero(tied > 0.5))} has one value in up to "
-        f"{tied.max():.0%} of the rows, so its other values may look outlying. Leave it out, or "
-        "pass that value as not_applicable=."
-    ]
+def _constants(source: Source, standard: Array) -> list[str]:
+    pooled = standard[:, source.sample.bounds[-2] :]
+    constant = np.flatnonzero(~np.nan_to_num(pooled).any(axis=1))
+    names = listing(source.layout.roles.columns[j] for j in constant)
+    doubt = f"column {names} has one value in all rows, so any other looks outlying. Leave it out."
+    return [doubt] if names else []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +132,7 @@ class Epidemic(Method):
         accepted = times <= sample.lookup(last_accepted)
         rows = sample.select(accepted)
         normal = eem(rows, independent(rows), max_iter=self.max_iter, tolerance=_NORMAL_TOLERANCE)
-        singular, doubts = normal.estimate.singular, _ties(source, standard)
+        singular, doubts = normal.estimate.singular, _constants(source, standard)
         own = np.where(singular | singular[-1], layout.pooled, np.arange(layout.n_groups))
         if singular.any() and not singular[-1]:
             doubts.append(
