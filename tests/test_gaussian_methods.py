@@ -7,7 +7,7 @@ import pytest
 from helpers import correlated, flags, gap
 from scipy import special, stats
 
-from dask_outliers import DataError, DataWarning
+from dask_outliers import DataWarning
 from dask_outliers.methods import eem, subsets
 
 METHODS = ["normal", "contaminated-normal", "bacon-eem"]

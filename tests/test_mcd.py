@@ -10,7 +10,7 @@ import pytest
 from helpers import correlated, flags, gap, split
 from scipy import stats
 
-from dask_outliers import DataError, DataWarning, load
+from dask_outliers import DataWarning, load
 from dask_outliers.methods.gimcd import completed
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.estimate import Estimate

@@ -225,7 +225,7 @@ class _Search:
         """The equation with a known total in place of its parts, where that takes fewer terms."""
         for other in known:
             for j in np.intersect1d(equation.members, other.members):
-                factor = equation.weights[j] / other.weights[j]
+                factor = float(equation.weights[j] / other.weights[j])
                 weights = equation.weights - factor * other.weights
                 if 1 < np.count_nonzero(weights) < len(equation.members):
                     trial = Equation(weights, equation.constant - factor * other.constant)
@@ -315,14 +315,14 @@ def find_equations(values: Array, targets: Array) -> list[tuple[int, Equation]]:
     while True:
         before, sets = len(found), _column_sets(values, np.flatnonzero(left))
         new = [e for some in sets if targets[some].any() for e in search.among(some, targets)]
-        for equation in sorted(new, key=lambda e: len(e.members)):
+        for candidate in sorted(new, key=lambda e: len(e.members)):
+            equation = search.shortened(candidate, [known for _, known in found])
             inside = np.abs(values[:, equation.holds(values)])
             sizes = np.nan_to_num(inside).mean(axis=1) + 1e-300
             column, row = _pivot(equation, pivots, sizes * targets)
             if column >= 0:
                 pivots.append((column, row))
-                short = search.shortened(equation, [known for _, known in found])
-                found.append((column, short if short.weights[column] else equation))
+                found.append((column, equation))
                 left[column] = False
         if len(found) == before:
             return found
