@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
@@ -83,12 +84,12 @@ class _Converter:
 
     def sample(
         self, frame: pd.DataFrame, offset: int, rates: Array, level_rates: list[Array], seed: int
-    ) -> Block:
+    ) -> tuple[Block, _Records]:
         """Keep each row by a draw keyed on its position in the file, so whatever the partitions.
 
         A rare category of a covariate is sampled at a higher rate, so that it can be estimated.
         """
-        blocks = []
+        blocks, records = [], []
         for start, chunk in chunks(frame, _CENSUS_ROWS):
             rows = np.arange(offset + start, offset + start + len(chunk))
             draws = uniforms(rows, seed, _SAMPLE_STREAM)
@@ -101,7 +102,14 @@ class _Converter:
             picked = chunk.take(index) if len(index) < len(chunk) else chunk
             converted = self.convert(picked, np.array([k[index] for k in keep]))
             blocks += [block.numbered(rows[index]) for block in converted]
-        return merge(blocks)
+            records.append(picked if keep[0][index].all() else picked[keep[0][index]])
+        return merge(blocks), _Records(records)
+
+
+class _Records(NamedTuple):
+    """Pieces of a frame, in order."""
+
+    pieces: list[pd.DataFrame]
 
 
 def _copies(block: Block, copies: int) -> list[Block]:
@@ -153,11 +161,27 @@ class Source:
             for counts, levels in zip(self.census.levels, layout.levels, strict=True)
         ]
         job = Job(self._converter.sample, rates, level_rates, seed)
-        self.sample: Block = merge(_copies(self._frames.map(job, self._offsets).reduce(), copies))
+        sample, self._records = self._frames.map(job, self._offsets).reduce()
+        self.sample: Block = merge(_copies(sample, copies))
         self.n_rows, self.n_passes = np.tile(n_rows, copies), 2
         self.exhaustive = bool(rates.min() == 1)
-        self._cache = cache
+        self._frame, self._cache, self._opening_passes = frame, cache, self.n_passes
         self._blocks: Partitions | None = None
+
+    @cached_property
+    def records(self) -> pd.DataFrame:
+        """The rows drawn for the pooled sample as the user gave them, usable or not."""
+        pieces = self._records.pieces
+        return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+    def reopened(self, roles: Roles) -> Source:
+        """The same frame under other roles, with the passes so far counted."""
+        if roles == self.layout.roles:
+            return self
+        source = Source(self._frame, roles, seed=self.seed, cache=self._cache, copies=self._copies)
+        source.n_passes += self.n_passes
+        source._opening_passes = source.n_passes
+        return source
 
     def _sample_sizes(self) -> Array:
         full, layout = int(dask.config.get("outliers.sample-rows", SAMPLE_ROWS)), self.layout
@@ -168,7 +192,7 @@ class Source:
     def _worth_caching(self) -> bool:
         if self._cache != "auto":
             return bool(self._cache)
-        if self.n_passes != 2 + (self._frames.scheduler is not None):
+        if self.n_passes != self._opening_passes + (self._frames.scheduler is not None):
             return False  # a frame in memory is cheap to read, so one pass does not pay for a cache
         size = self.n_rows.sum() // self._copies * 8 * (self.layout.width + 2)
         client = None if self._frames.scheduler else cluster_client()
