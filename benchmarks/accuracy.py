@@ -14,7 +14,7 @@ from harness import print_table
 from dask_outliers import DataWarning
 
 METHODS = [
-    *("normal", "contaminated-normal", "student-t", "er", "bacon-eem"),
+    *("cellwise", "normal", "contaminated-normal", "student-t", "er", "bacon-eem"),
     *("trc", "mcd", "gimcd", "epidemic"),
 ]
 N, P, SEEDS = 2000, 5, 10

@@ -31,9 +31,10 @@ def moments(frame, weights=None):
     [
         ({"method": "bacon"}, ValueError, "Did you mean 'bacon-eem'"),
         ({"method": X}, TypeError, "columns="),
-        ({"alpah": 0.1}, TypeError, "'alpah'.*alpha"),
+        ({"method": "bacon-eem", "alpah": 0.1}, TypeError, "'alpah'.*alpha"),
+        ({"alpha": 0.1}, TypeError, "setting of cellwise.*cutoff.*setting of normal, bacon-eem"),
         ({"method": "normal", "delta": 0.1}, TypeError, "'delta'.*setting of normal"),
-        ({"alpha": 2}, ValueError, "alpha=2"),
+        ({"method": "bacon-eem", "alpha": 2}, ValueError, "alpha=2"),
         ({"columns": []}, DataError, "no numeric column"),
         ({"columns": ["x0", "x0"]}, DataError, "'x0' more than once"),
         ({"columns": X, "weights": "x0"}, DataError, "both in columns= and in weights="),
@@ -79,7 +80,7 @@ def test_a_column_in_the_index(frame):
 
 def test_defaults_and_settings_objects(frame):
     model = frame.assign(ok=True).outliers.fit(weights="w", id="firm")
-    assert (model.method, model.columns) == ("bacon-eem", X)
+    assert (model.method, model.columns) == ("cellwise", X)
     settings = frame.outliers.fit(BaconEEM(alpha=0.2), columns=X, collect=5).settings
     assert (settings["alpha"], settings["collect"]) == (0.2, 5)
 

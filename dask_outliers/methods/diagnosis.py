@@ -14,6 +14,7 @@ from dask_outliers.data.roles import Roles
 from dask_outliers.data.transforms import Transform
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
+from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.models.base import Model
 from dask_outliers.numerics.arrays import Array
 
@@ -92,14 +93,16 @@ def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: M
         least = _STRONG_SKEW + shapes.skew_noise(max(len(ordered), 1)) / 2
         if not len(ordered) or abs(shapes.skew(ordered)) < least:
             return False
-        if shapes.middle_tie(ordered)[1] >= 0.5:
+        low, high = np.abs(shapes.quantiles(ordered, 0.1, 0.9))
+        astride_zero = ordered[len(ordered) // 10] < 0 and min(low, high) > 0.2 * max(low, high)
+        if astride_zero or shapes.middle_tie(ordered)[1] >= 0.5:
             return False
         throughout = abs(shapes.skew(shapes.bulk(ordered, Transform()))) > _BULK_SKEW
         return throughout and best_transform(ordered, least).name != "none"
 
     raw = [v for v in roles.variables if v.transform.name == "none" and not v.auto]
     names = [v.name for v in raw if skewed(few[v.name])]
-    if not names:
+    if not names or model.method == HidiroglouBerthelot.name:  # ratios need no transform
         return []
     if roles.covariates or roles.factors or roles.by:  # which may explain the skew
         scores = model.judge(rows.take(shapes.few_rows(len(rows))))["outlier_score"]
@@ -109,17 +112,6 @@ def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: M
         f"column {listing(names)} is strongly skewed, so large true values look like errors and "
         "small errors go unseen. Pass transform='auto' or transform='log'."
     ]
-
-
-def _beyond_the_log(source: Source) -> list[str]:
-    roles = source.layout.roles
-    counts = zip((*roles.variables, *roles.covariates), source.census.untransformable, strict=True)
-    parts = [f"{count:,} in column {v.name!r}" for v, count in counts if v.auto and count]
-    message = (
-        f"the log was chosen from a sample, and the file has values that are not positive: "
-        f"{_joined(parts)}. They count as not applicable. Pass transform='asinh' to judge them."
-    )
-    return [message] if parts else []
 
 
 def _never_together(source: Source) -> list[str]:
@@ -151,4 +143,4 @@ def diagnose(source: Source, model: Model) -> list[str]:
         *_codes(few),
         *_skew(roles, rows, few, model),
     ]
-    return [*shape, *_beyond_the_log(source), *_never_together(source)]
+    return [*shape, *_never_together(source)]

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dask_outliers.data.auto_transform import choose_transforms
+from dask_outliers.data.auto_transform import beyond_logs, choose_transforms
 from dask_outliers.data.roles import assign_roles
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.engine.resources import single_threaded_blas
@@ -38,7 +38,9 @@ def opened(
     seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
     with single_threaded_blas():
         source = Source(frame, assigned, seed=seed, cache=cache, copies=copies)
-        yield source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
+        chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
+        outside = chosen.census.untransformable
+        yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
 
 
 def warn(messages: tuple[str, ...]) -> None:

@@ -61,8 +61,10 @@ def resolve(method: str | Method, settings: Mapping[str, Any]) -> Method:
     valid = [field.name for field in dataclasses.fields(chosen)]
     for name in settings:
         if name not in valid:
+            owners = [other for other, cls in METHODS.items() if hasattr(cls, name)]
+            hint = f" It is a setting of {', '.join(owners)}." if owners else ""
             raise TypeError(
                 f"{name!r} is neither an argument of fit nor a setting of {chosen.name}, whose "
-                f"settings are {', '.join(valid)}."
+                f"settings are {', '.join(valid)}.{hint}"
             )
     return dataclasses.replace(chosen, **settings)

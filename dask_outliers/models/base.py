@@ -114,6 +114,11 @@ class Model(ABC):
         return dict(self.options)
 
     @property
+    def relations(self) -> list[str]:
+        """The exact relations among the columns, in words, such as "total = a + b"."""
+        return []
+
+    @property
     def n_rows(self) -> int:
         return int(self.group_rows[-1])
 
