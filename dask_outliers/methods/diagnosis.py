@@ -14,7 +14,6 @@ from dask_outliers.data.roles import Roles
 from dask_outliers.data.transforms import Transform
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
-from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.models.base import Model
 from dask_outliers.numerics.arrays import Array
 
@@ -102,7 +101,7 @@ def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: M
 
     raw = [v for v in roles.variables if v.transform.name == "none" and not v.auto]
     names = [v.name for v in raw if skewed(few[v.name])]
-    if not names or model.method == HidiroglouBerthelot.name:  # ratios need no transform
+    if not names or model.method == "hidiroglou-berthelot":  # ratios need no transform
         return []
     if roles.covariates or roles.factors or roles.by:  # which may explain the skew
         scores = model.judge(rows.take(shapes.few_rows(len(rows))))["outlier_score"]
