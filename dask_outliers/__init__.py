@@ -5,6 +5,7 @@ Importing the package adds the accessor `.outliers` to dask and pandas frames.
 
 from dask_outliers import accessors as _accessors  # noqa: F401
 from dask_outliers import datasets
+from dask_outliers.editing.pooling import pool
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.cellwise import Cellwise
@@ -45,4 +46,5 @@ __all__ = [
     "StudentT",
     "datasets",
     "load",
+    "pool",
 ]
