@@ -76,9 +76,13 @@ def test_edits_imputations_and_winsorizing():
     model, ratio = frame.outliers.fit(NAME, **ROLES), frame["y"] / frame["x"]
     flagged, predicted = flags(frame.outliers.score(model)), ratio.median() * frame["x"]
     edits = frame.outliers.suggest_edits(model)
-    np.testing.assert_allclose(edits["suggested"], predicted[flagged])
+    slips = edits["reason"].str.startswith("power of ten").to_numpy(bool)
+    assert 0 < slips.sum() < len(edits)
+    np.testing.assert_allclose(edits["suggested"][~slips], predicted[flagged][~slips])
+    powers = np.log10(edits["value"] / edits["suggested"])[slips]
+    np.testing.assert_allclose(powers, powers.round())
     filled = frame.outliers.impute(model, outliers="edit")["y"]
-    np.testing.assert_allclose(filled[flagged], predicted[flagged])
+    np.testing.assert_allclose(filled[flagged], edits["suggested"])
     np.testing.assert_allclose(filled[:10], predicted[:10] * np.exp(model.scatter.item() / 2))
     assert model.scatter.item() == pytest.approx(0.01, rel=0.3)
     pulled = frame.outliers.winsorize(model)[["x", "y"]].outliers.score(model)
