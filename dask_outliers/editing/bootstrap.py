@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.labels import record_keys
-from dask_outliers.data.roles import Roles, as_names
+from dask_outliers.data.roles import as_names
 from dask_outliers.editing.expected_errors import weights_of
+from dask_outliers.editing.imputation import draw_keys
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.engine.numbered import NumberedRows
 from dask_outliers.engine.partitions import Frame
@@ -35,14 +35,6 @@ T = TypeVar("T")
 _STREAM = -2
 _MAX_ITER = 200
 _TOLERANCE = 1e-8
-
-
-def draw_keys(roles: Roles, frame: pd.DataFrame, offset: int) -> Array:
-    """What each row's draws depend on: its id, or else its position in the file."""
-    if roles.id is None:
-        return np.arange(offset, offset + len(frame))
-    numeric = [variable.name for variable in (*roles.variables, *roles.covariates)]
-    return record_keys(frame, roles.id, numeric)
 
 
 @dataclass(frozen=True)
@@ -100,7 +92,7 @@ class _Resampler:
 def redrawn(
     frame: Frame, model: Model, inner: GaussianModel, seeds: Sequence[int]
 ) -> list[Estimate]:
-    """For each seed, a Bayesian bootstrap of the estimate of `inner`, the normal part of `model`."""
+    """For each seed, a Bayesian bootstrap estimate of `inner`, the normal part of `model`."""
     roles, size = model.layout.roles, len(inner.estimate)
     rows = NumberedRows(frame, [*roles.fitted, *as_names(roles.id)], model.layout.block_rows)
     resampler = _Resampler(model, inner, seeds)
@@ -121,7 +113,7 @@ def redrawn(
     if (~usable & (counts > 0)).any() or not usable.any():
         warnings.warn(
             "some estimates could not be redrawn, as the accepted rows of a group are too few or "
-            "too alike, so pooled intervals may be too short. Impute more rows or fit fewer groups.",
+            "too alike, so pooled intervals may be too short. Use more rows or fewer groups.",
             DataWarning,
             stacklevel=4,
         )

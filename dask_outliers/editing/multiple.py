@@ -12,9 +12,9 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.roles import check_present
-from dask_outliers.editing.bootstrap import draw_keys, redrawn
+from dask_outliers.editing.bootstrap import redrawn
 from dask_outliers.editing.expected_errors import normal_part
-from dask_outliers.editing.imputation import _fill_draws
+from dask_outliers.editing.imputation import _fill_draws, draw_keys
 from dask_outliers.editing.relations import _INNER, WithinRelations
 from dask_outliers.editing.treatment import Treatment, status_names
 from dask_outliers.editing.values import Range, ranges

@@ -29,14 +29,14 @@ class Records(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Records]) -> Records:
-        return cls._make(np.concatenate(field) for field in zip(*parts, strict=True))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def bins(self) -> Array:
         return self.groups << _BIN_BITS | self.priority.view(np.int64) >> (64 - _BIN_BITS)
 
     def take(self, index: Any) -> Records:
-        return self._make(field[index] for field in self)
+        return Records(*(field[index] for field in self))
 
     def ascending(self) -> Records:
         """By group, and then from the last to be reviewed to the first."""
@@ -135,7 +135,7 @@ def last_reviewed(
     after = _running(groups, up + down)
     below = np.where((np.diff(groups, prepend=-1) == 0)[:, None], np.roll(after, 1, axis=0), 0)
     doubtful = (np.maximum(below + up, -below - down) > tolerance).any(axis=1)
-    over = (np.abs(after) > tolerance * (1 + 2 * _SLACK)).any(axis=1)
+    over = np.abs(after).max(axis=1) > tolerance * (1 + 2 * _SLACK)
     doubtful &= _running(groups, over) == over  # nothing matters above the first bin that is over
     skipped = _running(groups, (up + down) * ~doubtful[:, None])
 
