@@ -1,4 +1,4 @@
-"""Our `detect` beside each R package that is installed, in one run.
+"""Our `detect` and `impute` beside each R package that is installed, in one run.
 
 python benchmarks/peers.py [PART OF A CASE'S NAME ...]
 """
@@ -173,9 +173,28 @@ def determinants() -> list[dict[str, str]]:
     return [{"Raw log determinant of": "mcd", "Ours": f"{ours:.4f}", "robustbase": theirs}]
 
 
+def poem(rows: int = 1_500) -> list[dict[str, str]]:
+    """POEM on the same rows and flags. Both replace the outliers and fill the gaps."""
+    frame, _ = survey(rows, 0.05)
+    model = frame.outliers.fit("bacon-eem", columns=COLUMNS, weights="w")
+    scored = frame.outliers.score(model)
+    ours = time_ours(lambda: scored.outliers.impute(model, "poem", "replace"))
+    row = {"Work": f"poem, {rows:,} rows", "Ours: seconds": f"{ours.seconds:.3f}"}
+    table = scored[["outlier", *COLUMNS, "w"]].astype(float)
+    peer = time_peer("modi", "POEM(x[, -1], w, outind = x[, 1]); numeric(0)", table)
+    if isinstance(peer, str):
+        return [row | {"modi: seconds": peer}]
+    speedup = f"{peer.seconds / ours.seconds:,.1f}x"
+    return [row | {"modi: seconds": f"{peer.seconds:.1f}", "Speed-up": speedup, "Target": "100x"}]
+
+
 if __name__ == "__main__":
     wanted = [case for case in CASES if any(part in case.name for part in sys.argv[1:] or [""])]
-    print_table([run(case) for case in wanted])
+    if wanted:
+        print_table([run(case) for case in wanted])
     if any(case.method == "mcd" for case in wanted):
         print()
         print_table(determinants())
+    if any(part in "poem" for part in sys.argv[1:] or [""]):
+        print()
+        print_table(poem())

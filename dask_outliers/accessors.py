@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
@@ -11,9 +11,13 @@ from dask.dataframe.extensions import register_dataframe_accessor
 from numpy.typing import ArrayLike
 
 from dask_outliers.editing import (
+    comparison,
+    donors,
     edits,
     evaluation,
     imputation,
+    multiple,
+    priorities,
     relations,
     scores,
     sensitivity,
@@ -21,6 +25,7 @@ from dask_outliers.editing import (
 )
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import check_choice
+from dask_outliers.influence import impacts, likelihood
 from dask_outliers.methods import fitting, registry
 from dask_outliers.methods.base import Method
 from dask_outliers.models.base import Model
@@ -98,7 +103,7 @@ class Outliers:
         covariates
             Trusted columns, numeric or categorical. They predict, and are never changed.
         transform
-            "log", "log1p" or "asinh" for the variables and numeric covariates, or a mapping by
+            "log", "log1p", "asinh" or "auto" for variables and numeric covariates, or a mapping by
             column. Values that the transform cannot take count as not applicable.
         missing_values
             Codes that mean missing, for all numeric columns or as a mapping by column.
@@ -174,6 +179,8 @@ class Outliers:
         *,
         bounds: Bounds = None,
         factors: Factors = None,
+        pool_size: int | None = None,
+        max_uses: int | None = None,
         seed: int | None = None,
         prefix: str = "",
     ) -> Frame:
@@ -183,6 +190,8 @@ class Outliers:
         ----------
         method
             "mean" for the conditional mean, or "draw" for a draw from the conditional law.
+            "donor", "poem" and "epidemic" copy from a near record, and name it in `donor`. They
+            read the frame once when called, to gather the donors.
         outliers
             "keep" changes no observed value; "edit" replaces the suspect cells; "winsorize" pulls
             the record in to the cutoff; "replace" replaces all of it. In every mode, a suspect
@@ -194,21 +203,30 @@ class Outliers:
         factors
             Unit factors by which a value may be wrong, such as 2.54, for all variables or by
             column. Powers of ten are always tried.
+        pool_size
+            The most donors kept for each group, as a seeded sample. Default: 10,000.
+        max_uses
+            The most records that one donor may serve. It costs one more pass.
         seed
             Seeds the draws. Default: the seed of the fit.
         """
-        check_choice("method", method, imputation.METHODS)
+        check_choice("method", method, (*imputation.METHODS, *donors.METHODS))
         check_choice("outliers", outliers, treatment.MODES)
-        return _impute(
-            self._frame,
-            _model(model),
-            method=method,
-            outliers=outliers,
-            bounds=bounds,
-            factors=factors,
-            seed=model.seed if seed is None else fitting.check_seed(seed),
-            prefix=prefix,
-        )
+        options: dict[str, Any] = {
+            "method": method,
+            "outliers": outliers,
+            "bounds": bounds,
+            "factors": factors,
+            "seed": _model(model).seed if seed is None else fitting.check_seed(seed),
+            "prefix": prefix,
+        }
+        if method in donors.METHODS:
+            usable = model if isinstance(model, RelatedModel) else _gaussian(model)
+            options |= {"pool_size": pool_size, "max_uses": max_uses}
+            return donors.impute(self._frame, usable, **options)
+        if pool_size is not None or max_uses is not None:
+            raise ValueError(f"pool_size and max_uses are for donors, and {method!r} uses none.")
+        return _impute(self._frame, _model(model), **options)
 
     def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
         """Pull each outlier towards the centre until it sits on the cutoff, and add statuses."""
@@ -221,6 +239,120 @@ class Outliers:
             seed=0,
             prefix=prefix,
         )
+
+    def impute_multiple(
+        self,
+        model: Model,
+        m: int = 5,
+        outliers: str = "keep",
+        *,
+        bounds: Bounds = None,
+        seed: int | None = None,
+        prefix: str = "",
+    ) -> list[Frame]:
+        """`m` frames completed by draws, each under its own redrawn estimates.
+
+        Analyse each, and combine the results with `dask_outliers.pool`.
+        """
+        check_choice("outliers", outliers, treatment.MODES)
+        seed = _model(model).seed if seed is None else fitting.check_seed(seed)
+        options: dict[str, Any] = {
+            "outliers": outliers,
+            "bounds": bounds,
+            "seed": seed,
+            "prefix": prefix,
+        }
+        return multiple.impute_multiple(self._frame, model, m, **options)
+
+    def prioritize(
+        self,
+        model: Model,
+        tolerance: float = 0.01,
+        *,
+        budget: int | None = None,
+        columns: Names = None,
+        predictions: Mapping[Any, Hashable] | None = None,
+        prefix: str = "",
+    ) -> Frame:
+        """Add `priority`, a record's largest share of error in a total, and `review`.
+
+        Parameters
+        ----------
+        tolerance
+            `review` marks the fewest top records that leave at most this share of error in each
+            weighted total, within each of the model's groups.
+        budget
+            Mark this many records instead.
+        columns
+            The totals to protect. Default: those of all the model's variables.
+        predictions
+            For some variables, a column to take as the right value in place of the model's.
+        """
+        options: dict[str, Any] = {"budget": budget, "columns": columns, "predictions": predictions}
+        return priorities.prioritize(self._frame, _model(model), tolerance, prefix, **options)
+
+    def review_curve(
+        self,
+        model: Model,
+        *,
+        columns: Names = None,
+        predictions: Mapping[Any, Hashable] | None = None,
+    ) -> xr.Dataset:
+        """The error left in each total against the number of records reviewed."""
+        return priorities.review_curve(
+            self._frame, _model(model), columns=columns, predictions=predictions
+        )
+
+    def compare(self, treated: Frame, model: Model, *, prefix: str = "") -> xr.Dataset:
+        """Weighted totals, means and correlations of this frame and of `treated`, by group.
+
+        Gives also the share of each treated total that is imputed or edited. `prefix` is that of
+        the status columns.
+        """
+        return comparison.compare(self._frame, treated, _model(model), prefix)
+
+    def impact(
+        self,
+        column: Names,
+        statistic: str | Callable[..., Any] = "total",
+        weights: Hashable | None = None,
+        *,
+        by: Names = None,
+        prefix: str = "",
+    ) -> Frame:
+        """Add `impact`: n times the change in a statistic that is due to each row.
+
+        `statistic` is "total", "mean", "robust-total" or "robust-log-total" of one column, "ratio"
+        or "correlation" of two, or a function that takes the weighted total of each column.
+        """
+        return impacts.impact(self._frame, column, statistic, weights, by=by, prefix=prefix)
+
+    def impact_curve(
+        self,
+        column: Names,
+        statistic: str | Callable[..., Any] = "total",
+        weights: Hashable | None = None,
+        *,
+        by: Names = None,
+        values: ArrayLike | None = None,
+    ) -> xr.DataArray:
+        """The sensitivity curve: the impact that a row would have at each of `values`."""
+        return impacts.impact_curve(self._frame, column, statistic, weights, by=by, values=values)
+
+    def influence(
+        self,
+        columns: Names = None,
+        *,
+        model: Model | None = None,
+        by: Names = None,
+        prefix: str = "",
+    ) -> Frame:
+        """Add Kim's likelihood influences `scif`, `ecif` and `dcif`.
+
+        `ecif` is 0 at the normal estimates: pass a robust `model` to take it at that model's.
+        """
+        robust = None if model is None else _model(model)
+        return likelihood.influence(self._frame, columns, model=robust, by=by, prefix=prefix)
 
     def sensitivity(
         self,

@@ -1,4 +1,4 @@
-"""Hulliger's comparison of outlier detectors on the Swedish municipalities, as a mean over seeds.
+"""Hulliger's comparison of detectors and imputations on the Swedish municipalities, over seeds.
 
     python examples/mu281.py MU284.csv [--seeds 200]
 
@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,15 @@ TABLE_1 = [
     Scenario(0.301, "middle", 84, ((24, 32), (24, 61), (33, 32), (28, 15))),
     Scenario(0.301, "high", 98, ((27, 31), (27, 31), (33, 39), (26, 27))),
 ]
+#: The paper's Tables 2 and 3: the means of REPORTED, then the correlations of its pairs.
+TABLES_2_AND_3 = {
+    "complete": (6.92, 49.86, 2.061, 0.630, 0.151, 0.182),
+    "complete, winsorized": (6.90, 49.53, 2.044, 0.624, 0.159, 0.005),
+    "raw": (6.94, 49.97, 2.062, 0.625, 0.120, 0.130),
+    "raw, winsorized": (6.93, 49.80, 2.049, 0.627, 0.098, 0.022),
+    "imputed: mean": (6.91, 49.70, 2.047, 0.671, 0.083, -0.036),
+}
+IMPUTATIONS = ("mean", "draw", "donor", "poem", "epidemic")
 
 
 def population(path: Path) -> pd.DataFrame:
@@ -129,6 +139,44 @@ def experiment(frame: pd.DataFrame, seeds: int, methods: list[str]) -> pd.DataFr
     return pd.DataFrame(rows).set_index(["missing", "errors", "method"])
 
 
+def figures(data: pd.DataFrame) -> dict[str, float]:
+    """Weighted means and correlations, each from the rows that have its cells."""
+    result = {}
+    for name in REPORTED:
+        rows = data.dropna(subset=name)
+        result[name] = np.average(rows[name], weights=rows["w"])
+    for pair in map(list, combinations(REPORTED, 2)):
+        rows = data.dropna(subset=pair)
+        scatter = np.cov(rows[pair].T, aweights=rows["w"])
+        result[",".join(pair)] = scatter[0, 1] / np.sqrt(scatter[0, 0] * scatter[1, 1])
+    return result
+
+
+def imputations(frame: pd.DataFrame, seeds: int) -> pd.DataFrame:
+    """Tables 2 and 3: TRC finds the outliers, which are winsorized, and the gaps are filled.
+
+    The paper does not say which of its missing rates it used. This is the lowest.
+    """
+
+    def fit(data: pd.DataFrame) -> dask_outliers.Model:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dask_outliers.DataWarning)
+            return data.outliers.fit("trc", columns=COLUMNS, weights="w", adjust="none")
+
+    files = [("complete", frame), ("complete, winsorized", frame.outliers.winsorize(fit(frame)))]
+    for seed in range(seeds):
+        raw = survey(frame, TABLE_1[0], seed)
+        model = fit(raw)
+        files += [("raw", raw), ("raw, winsorized", raw.outliers.winsorize(model))]
+        for method in IMPUTATIONS:
+            filled = raw.outliers.impute(model, method, "winsorize", seed=seed)
+            files.append((f"imputed: {method}", filled))
+    runs = pd.DataFrame([{"data": name, **figures(data)} for name, data in files])
+    ours = runs.groupby("data", sort=False).mean()
+    paper = pd.DataFrame.from_dict(TABLES_2_AND_3, orient="index", columns=ours.columns)
+    return pd.concat({"ours": ours, "paper": paper})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", type=Path, help="MU284 as CSV, with P75, P85, RMT85, ME84, REV84")
@@ -144,6 +192,8 @@ def main() -> None:
     )
     table = experiment(frame, arguments.seeds, arguments.methods)
     print(table.to_string(float_format="{:.0f}".format, na_rep=""))
+    print("\nWeighted means and correlations, before and after treatment:")
+    print(imputations(frame, arguments.seeds).to_string(float_format="{:.3f}".format))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.labels import record_keys
+from dask_outliers.data.roles import Roles
 from dask_outliers.editing.treatment import EDITED, Treatment, status_names
 from dask_outliers.editing.values import Range, ranges
 from dask_outliers.engine.maps import RowMap
@@ -21,6 +22,14 @@ from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.gaussian import predict
 
 METHODS = ("mean", "draw")
+
+
+def draw_keys(roles: Roles, frame: pd.DataFrame, offset: int) -> Array:
+    """What each row's random numbers depend on: its id, or else its position in the file."""
+    if roles.id is None:
+        return np.arange(offset, offset + len(frame))
+    numeric = [variable.name for variable in (*roles.variables, *roles.covariates)]
+    return record_keys(frame, roles.id, numeric)
 
 
 def _fill_means(work: Treatment) -> None:
@@ -63,13 +72,7 @@ class _Imputer:
         if self.method == "mean":
             _fill_means(work)
         elif self.method == "draw":
-            roles = self.model.layout.roles
-            if roles.id is None:
-                keys = np.arange(offset, offset + len(frame))
-            else:
-                numeric = [variable.name for variable in (*roles.variables, *roles.covariates)]
-                keys = record_keys(frame, roles.id, numeric)
-            _fill_draws(work, keys, self.seed)
+            _fill_draws(work, draw_keys(self.model.layout.roles, frame, offset), self.seed)
         return work.columns(self.prefix)
 
 

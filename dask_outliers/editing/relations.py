@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,10 +34,6 @@ from dask_outliers.numerics.arrays import Array
 _INNER = "\0"  # a prefix that none of the user's columns has
 
 
-def _status_names(model: RelatedModel, prefix: str) -> list[Hashable]:
-    return status_names(cast(Any, model), prefix)
-
-
 class Treated(NamedTuple):
     """Some rows as they came and as they leave, and the frame that the inner model saw."""
 
@@ -46,6 +42,7 @@ class Treated(NamedTuple):
     status: Array
     mended: Mended
     reduced: pd.DataFrame
+    donor: Any = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class WithinRelations:
     """Deduces and mends, lets `filler` treat the inner model's variables, and balances the row.
 
     `filler` is any row function that returns those variables and their status columns, with the
-    prefix `_INNER`. It is None if there is no inner model.
+    prefix `_INNER`, and perhaps `donor`. It is None if there is no inner model.
     """
 
     model: RelatedModel
@@ -149,7 +146,8 @@ class WithinRelations:
             values = _recomputed(model, values, stale)
         return values
 
-    def treat(self, frame: pd.DataFrame, offset: int) -> Treated:
+    def _prepared(self, frame: pd.DataFrame) -> tuple[Amounts, Mended, Array, Array]:
+        """The rows as given, their mending, the values that stand, and the cells that are open."""
         model, p = self.model, len(self.limits)
         given, missing, outside = amounts = Amounts.of(frame, model.layout.roles)
         mended = mend(model, frame, self.limits, amounts)
@@ -159,10 +157,22 @@ class WithinRelations:
             whole = is_outlier(model, model.judge_amounts(frame, amounts))
             opened[:p, whole] = ~outside[:p, whole]
             values[:, whole] = np.where(opened, np.nan, given)[:, whole]
+        return amounts, mended, values, opened
+
+    def reduced(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame that `filler` sees."""
+        amounts, _, values, _ = self._prepared(frame)
+        return self.model.reduced(frame, values, amounts.outside)
+
+    def treat(self, frame: pd.DataFrame, offset: int) -> Treated:
+        model, p = self.model, len(self.limits)
+        amounts, mended, values, opened = self._prepared(frame)
+        (given, missing, outside), donor = amounts, None
         reduced, free = model.reduced(frame, values, outside), np.zeros_like(missing)
         moved = np.zeros(len(frame), bool)
         if self.filler:
             filled = self.filler(reduced, offset)
+            donor = filled.get(f"{_INNER}donor")
             for j in model.kept:
                 codes = filled[f"{_INNER}{model.columns[j]}_status"].codes
                 new = np.isin(codes, (IMPUTED, EDITED, WINSORIZED))
@@ -184,17 +194,17 @@ class WithinRelations:
         status = np.select(
             [missing & new, missing, edited, outside], [IMPUTED, UNFILLED, changed, NOT_APPLICABLE]
         )
-        return Treated(amounts, values[:p], status[:p].astype(np.int8), mended, reduced)
+        return Treated(amounts, values[:p], status[:p].astype(np.int8), mended, reduced, donor)
 
     def __call__(self, frame: pd.DataFrame, offset: int) -> dict[Hashable, Any]:
-        _, values, status, *_ = self.treat(frame, offset)
+        _, values, status, *_, donor = self.treat(frame, offset)
         columns: dict[Hashable, Any] = {}
         for name, new, codes in zip(self.model.columns, values, status, strict=True):
             rows = np.flatnonzero(np.isin(codes, (IMPUTED, EDITED, WINSORIZED)))
             columns[name] = with_values(frame[name], rows, new[rows])
-        for name, codes in zip(_status_names(self.model, self.prefix), status, strict=True):
+        for name, codes in zip(status_names(self.model, self.prefix), status, strict=True):
             columns[name] = pd.Categorical.from_codes(codes, dtype=STATUS, validate=False)
-        return columns
+        return columns if donor is None else columns | {f"{self.prefix}donor": donor}
 
 
 def _recomputed(model: RelatedModel, values: Array, stale: Array) -> Array:
@@ -225,7 +235,7 @@ def impute(
     """`imputation.impute` within the relations."""
     known, roles = schema(frame), model.layout.roles
     roles.check(known, with_id=method == "draw")
-    check_free(known, _status_names(model, prefix))
+    check_free(known, status_names(model, prefix))
     limits = ranges(roles, known, bounds, factors)
     imputer = partial(_Imputer, method=method, outliers=outliers, seed=seed, prefix=_INNER)
     filler = _around(model, limits, imputer)

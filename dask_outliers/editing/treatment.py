@@ -14,6 +14,7 @@ from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.suspects import Suspects, find_suspects, outlying
 from dask_outliers.editing.values import Range
 from dask_outliers.errors import DataError, listing
+from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.gaussian import from_covariates
@@ -27,7 +28,7 @@ MODES = ("keep", "edit", "winsorize", "replace")
 _PULLS = (1, 0.9999, 0.99, 0.98, 0.96, 0.93, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5)
 
 
-def status_names(model: GaussianModel, prefix: str) -> list[Hashable]:
+def status_names(model: Model, prefix: str) -> list[Hashable]:
     names: list[Hashable] = [f"{prefix}{name}_status" for name in model.columns]
     pairs = zip(model.columns, names, strict=True)
     if len(set(names)) < len(names):

@@ -86,15 +86,20 @@ class RowMap:
         return frame.map_partitions(_apply, constant(Job(self)), meta=meta, enforce_metadata=False)
 
     def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
-        """Chain each partition's offset to the one before, which stays lazy and streams."""
         frame = frame.optimize()
-        parts, offsets = frame.to_delayed(optimize_graph=False), [0]
-        for part in parts[:-1]:
-            offsets.append(dask.delayed(operator.add)(offsets[-1], dask.delayed(len)(part)))
-        mapped = Partitions(parts, None).map(Job(self), offsets)
+        parts, offsets = _placed(frame)
+        mapped = parts.map(Job(self), offsets)
         divisions = frame.divisions if frame.known_divisions else None
         with dask.config.set({"dataframe.convert-string": False}):
             return dd.from_delayed(mapped.parts, meta, divisions=divisions, verify_meta=False)
+
+
+def _placed(frame: Frame) -> tuple[Partitions, list[Any]]:
+    """Chain each partition's offset to the one before, which stays lazy and streams."""
+    parts, offsets = frame.to_delayed(optimize_graph=False), [0]
+    for part in parts[:-1]:
+        offsets.append(dask.delayed(operator.add)(offsets[-1], dask.delayed(len)(part)))
+    return Partitions(parts, None), offsets
 
 
 def _apply(frame: pd.DataFrame, job: Job) -> pd.DataFrame:
@@ -112,3 +117,14 @@ def _fold_chunks(frame: pd.DataFrame, job: Job, block_rows: int) -> Any:
 def reduce_rows(frame: Frame, columns: list[Hashable], job: Job, block_rows: int) -> Any:
     """Merge a statistic of the frame's rows, usable or not, in one pass."""
     return Partitions.of(frame, columns).map(Job(_fold_chunks, job, block_rows)).reduce()
+
+
+def _fold_placed(frame: pd.DataFrame, offset: int, job: Job, block_rows: int) -> Any:
+    return fold(job.run(rows, offset + at) for at, rows in chunks(frame, block_rows))
+
+
+def reduce_placed_rows(frame: Frame, job: Job, block_rows: int) -> Any:
+    """`reduce_rows` for a statistic that also takes the position of its first row in the file."""
+    in_memory = isinstance(frame, pd.DataFrame)
+    parts, offsets = Partitions.of_views(frame) if in_memory else _placed(frame.optimize())
+    return parts.map(Job(_fold_placed, job, block_rows), offsets).reduce()
