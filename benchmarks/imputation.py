@@ -1,6 +1,6 @@
-"""The error of each imputation method on three real files with cells hidden.
+"""The error of each imputation method on real files with cells hidden.
 
-    python benchmarks/imputation.py nhanes_children.csv agpop.csv ces.csv
+    python benchmarks/imputation.py nhanes_children.csv agpop.csv lival.csv ces.csv
 
 Prints Markdown tables. scikit-learn's imputers are included if it is installed.
 """
@@ -20,6 +20,7 @@ COLUMNS = {
     "nhanes_children": ["BMXWT", "BMXHT", "BMXARML", "BMXARMC", "BMXWAIST", "BMXTRI", "BMXSUB"],
     "agpop": ["acres92", "acres87", "acres82", "farms92", "farms87", "farms82"],
     "ces": ["EXP", "FDHO", "FDAW", "SHEL", "TELE", "CLOT", "HEAL", "ENT"],
+    "lival": ["totcons", "rcons", "rfood", "rtotnfoo", "rtotutil"],
 }
 METHODS = ["mean", "draw", "donor", "poem", "epidemic"]
 HIDDEN, FACTORS = 0.1, [0.01, 0.1, 10, 100, 1000]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,7 +63,7 @@ def _of_set(codes: Array, n_groups: int, weights: Array, values: Array) -> tuple
     for j in range(d):
         mean[:, j] += ratio(_sums(codes, n_groups, weights * (values[j] - mean[codes, j])), weight)
     centred = values - mean.T[:, codes]
-    for j, k in zip(*np.triu_indices(d), strict=True):
+    for j, k in itertools.combinations_with_replacement(range(d), 2):
         cross[:, j, k] = cross[:, k, j] = _sums(codes, n_groups, weights * centred[j] * centred[k])
     return np.bincount(codes, minlength=n_groups), weight, mean, cross
 
