@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -31,6 +32,9 @@ from dask_outliers.methods.base import Method
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.models.related import RelatedModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Names: TypeAlias = Hashable | Sequence[Hashable] | None
 Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
@@ -282,7 +286,7 @@ class Outliers:
             `review` marks the fewest top records that leave at most this share of error in each
             weighted total, within each of the model's groups.
         budget
-            Mark this many records instead.
+            Mark at most this many records of the whole file instead.
         columns
             The totals to protect. Default: those of all the model's variables.
         predictions
@@ -388,6 +392,20 @@ class Outliers:
     def tune(self, model: Model, truth: Truth) -> Model:
         """The model at the threshold that gives the highest `score` in `evaluate`."""
         return evaluation.tune(self._frame, _model(model), truth)
+
+    def plot(self, model: Model, kind: str = "distances", **options: Any) -> Figure:
+        """A matplotlib figure, drawn from bounded aggregates of the frame."""
+        from dask_outliers.report import plots
+
+        return plots.plot(self._frame, _model(model), kind, **options)
+
+    def report(
+        self, model: Model, path: str | os.PathLike[str], *, title: str | None = None
+    ) -> None:
+        """Write one HTML file that needs no network: findings, records, plots and settings."""
+        from dask_outliers.report import page
+
+        page.report(self._frame, _model(model), path, title=title)
 
 
 pd.api.extensions.register_dataframe_accessor("outliers")(Outliers)

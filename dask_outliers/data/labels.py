@@ -40,7 +40,9 @@ def factorize(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Array, li
     keys: list[Key] = [()]
     for name in names:
         column, uniques = pd.factorize(frame[name])
-        labels = [plain(value) for value in uniques.tolist()]
+        labels = uniques.tolist()
+        if not (types.is_integer_dtype(uniques.dtype) or isinstance(uniques.dtype, pd.StringDtype)):
+            labels = [plain(value) for value in labels]
         if types.is_float_dtype(uniques.dtype) and "nan" in labels:  # an Arrow NaN is not null
             column[column == labels.index("nan")] = -1
         if keys == [()]:

@@ -12,11 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dask_outliers.engine.partitions import Job, Partitions
 from dask_outliers.engine.source import Source
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import TOLERANCE, Solution, fixed_point
+from dask_outliers.numerics.merging import merge
 
 #: One step of an iteration, taken over any rows with one call of their `reduce`.
 Step = Callable[[Rows, Estimate], Estimate]
@@ -24,6 +26,7 @@ Step = Callable[[Rows, Estimate], Estimate]
 _PASS_TOLERANCE = 1e-6  # on the last pass's change; the error that it leaves is far smaller
 _WARM_TOLERANCE = 1e-5
 _INNER_STEPS = 60
+_SHARD_GROUPS = 256
 
 
 def on_block(step: Step, block: Block) -> Callable[[Estimate, Array], Estimate]:
@@ -36,6 +39,26 @@ def on_block(step: Step, block: Block) -> Callable[[Estimate, Array], Estimate]:
         return step(block, estimate)
 
     return local
+
+
+def in_shards(work: Callable[[Block, Array], Solution], block: Block) -> Solution:
+    """Solve for many groups in memory, a few at a time on every core.
+
+    `work` takes the rows of some groups and their numbers. A shard stays in cache through all its
+    steps, and waits for no slow group but its own.
+    """
+    if block.n_groups <= _SHARD_GROUPS:
+        return work(block, np.arange(block.n_groups))
+
+    def shard(first: int) -> Solution:
+        last = min(first + _SHARD_GROUPS, block.n_groups)
+        return work(block.of_groups(first, last), np.arange(first, last))
+
+    firsts = range(0, block.n_groups, _SHARD_GROUPS)
+    estimates, converged, n_iter = zip(
+        *Partitions(firsts, "threads").map(Job(shard)).gather(), strict=True
+    )
+    return Solution(merge(estimates), np.concatenate(converged), max(n_iter))
 
 
 def solve(step: Step, source: Source, start: Estimate, *, max_iter: int) -> Solution:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_outliers.engine.solve import on_block
+from dask_outliers.engine.solve import in_shards, on_block
 from dask_outliers.engine.source import Source
 from dask_outliers.numerics.arrays import Array, choose
 from dask_outliers.numerics.block import Block, Rows
@@ -19,7 +19,7 @@ from dask_outliers.numerics.fixed_point import TOLERANCE, Solution, fixed_point
 from dask_outliers.numerics.gaussian import compress, expected_moments
 
 #: The most cells that a summary of the file may bring to the driver.
-SUMMARY_CELLS = 10_000_000
+SUMMARY_CELLS = 30_000_000
 
 
 class Patterns:
@@ -68,8 +68,14 @@ def eem(
 ) -> Solution:
     """EEM on rows in memory."""
     shrink = np.zeros(len(start)) if ridge is None else ridge
-    step = on_block(lambda rows, at: ridged(eem_step(rows, at), shrink), points)
-    return fixed_point(step, start, max_iter=max_iter, tolerance=tolerance, active=active)
+    going = np.ones(len(start), bool) if active is None else active
+
+    def work(block: Block, own: Array) -> Solution:
+        step = on_block(lambda rows, at: ridged(eem_step(rows, at), shrink[own]), block)
+        first = start if len(own) == len(start) else start.take(own)
+        return fixed_point(step, first, max_iter=max_iter, tolerance=tolerance, active=going[own])
+
+    return in_shards(work, points)
 
 
 def eem_on_patterns(patterns: Patterns, start: Estimate, origin: Array, max_iter: int) -> Solution:

@@ -81,17 +81,15 @@ class Block:
         return replace(self, rows=numbers.take(self.rows))
 
     def merge(self, others: Sequence[Block]) -> Block:
-        """All the rows in one block, in an order that does not depend on how they were split."""
+        """All the rows in one block. If they come in order, how they were split leaves no trace."""
         blocks = [self, *others]
-        rows = np.concatenate([block.rows for block in blocks])
-        order = np.argsort(rows, kind="stable")
         return Block.of(
-            np.concatenate([block.values for block in blocks], axis=1).take(order, axis=1),
-            np.concatenate([block.groups for block in blocks])[order],
+            np.concatenate([block.values for block in blocks], axis=1),
+            np.concatenate([block.groups for block in blocks]),
             self.n_groups,
             self.n_covariates,
-            weights=np.concatenate([block.weights for block in blocks])[order],
-        ).numbered(rows[order])
+            weights=np.concatenate([block.weights for block in blocks]),
+        ).numbered(np.concatenate([block.rows for block in blocks]))
 
     def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
         return statistic(self, *arguments)
@@ -170,6 +168,21 @@ class Block:
             starts=np.append(starts[:-1][filled], starts[-1]),
             run_group=self.run_group[filled],
             run_observed=self.run_observed[filled],
+        )
+
+    def of_groups(self, first: int, last: int) -> Block:
+        """The rows of the groups from `first` up to `last`, which are numbered again from 0."""
+        a, b = np.searchsorted(self.run_group, [first, last])
+        rows = slice(self.starts[a], self.starts[b])
+        return Block(
+            np.ascontiguousarray(self.values[:, rows]),
+            self.weights[rows],
+            self.rows[rows],
+            self.starts[a : b + 1] - rows.start,
+            self.run_group[a:b] - first,
+            self.run_observed[a:b],
+            last - first,
+            self.n_covariates,
         )
 
     def shifted(self, origin: Array) -> Block:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -103,6 +104,10 @@ class Estimate:
         return Estimate(
             self.center[groups], self.scatter[groups], self.n_covariates, self.extra[groups]
         )
+
+    def merge(self, others: Sequence[Estimate]) -> Estimate:
+        """These groups, followed by those of the others."""
+        return self.from_vector(np.vstack([each.vector for each in (self, *others)]))
 
     def where(self, mask: Array, other: Estimate) -> Estimate:
         """This estimate for the groups in `mask`, and `other` for the rest."""

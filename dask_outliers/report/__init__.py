@@ -1,0 +1,1 @@
+"""Plots and the HTML report. matplotlib and jinja2 are imported on first use."""
