@@ -118,6 +118,15 @@ def test_two_bad_cells_are_both_named():
     assert named.tolist() == [{"x1", "x4"}] * 20
 
 
+def test_the_same_slip_in_two_cells_that_go_together_is_found():
+    scatter = np.kron([[1, 0.5], [0.5, 1]], np.ones((2, 2))) + 0.002 * np.eye(4)
+    frame = np.exp(pd.DataFrame(stats.multivariate_t(np.full(4, 6), scatter, 8, seed=0).rvs(3000)))
+    frame.loc[:29, [0, 1]] *= 1000
+    edits = frame.outliers.suggest_edits(frame.outliers.fit(transform="log"))
+    named = edits.loc[:29].groupby(level=0)["variable"].agg(frozenset)
+    assert (named == {0, 1}).sum() >= 24
+
+
 def test_the_score_keeps_rising_with_the_error():
     frame = correlated(500)[0].drop(columns="w")
     far = frame.iloc[[0] * 30].assign(x1=np.geomspace(300, 1e90, 30))

@@ -29,6 +29,7 @@ _SHOWS = 2.0  # a cell this near its prediction, in conditional scales, is taken
 _EXTREME_SCALE = 0.6
 _CLIP = 1e6  # in standard deviations; beyond it, what a cell leaves of the distance is rounding
 _ROW_SCALE = 3.0
+_SHARED = 0.1  # of the rows with two bad cells, those in which both have the same slip
 
 
 @compiled
@@ -167,7 +168,15 @@ def _two_cells(
             if shown > 0:
                 others = math.exp(min(_log_t(rest, q - 2, df, log_t) - reference, 600))
                 both = _broad(abs(second), columns[2, a]) * _broad(leading, columns[2, top])
-                term = rates[PAIR] / n_pairs * shown * both * others / math.sqrt(first * own)
+                term = (
+                    rates[PAIR]
+                    / n_pairs
+                    * (1 - _SHARED)
+                    * shown
+                    * both
+                    * others
+                    / math.sqrt(first * own)
+                )
                 terms[PAIR] += term
         gap = x[top] - x[a]
         change = gap * (gap * (first + precision[a, a] - 2 * link) - 2 * (y[top] - y[a]))
@@ -211,6 +220,29 @@ def _wrong_unit(
                 terms[FORM] += term
                 for a in range(q):
                     blame[a] += term if a != spared else 0.0
+
+
+@compiled
+def _shared_slip(
+    x: Array, y: Array, precision: Array, row: Array, work: Array, columns: Array, rates: Array,
+    log_t: Array, terms: Array, blame: Array,
+) -> None:  # fmt: skip
+    """Two cells are out by the same power of ten. If they go together, neither shows alone."""
+    distance2, reference, df, q = row[0], row[1], row[2], int(row[3])
+    prior = rates[PAIR] * _SHARED / (q * (q - 1) / 2 * (len(FACTORS) - 1))
+    for slip in range(len(FACTORS) - 1):
+        for a in range(q):
+            work[0, a], work[1, a] = _undo(int(columns[1, a]), x[a], FACTORS[slip])
+            work[2, a] = work[0, a] * (work[0, a] * precision[a, a] - 2 * y[a])
+            for b in range(a):
+                moved = work[2, a] + work[2, b] + 2 * work[0, a] * work[0, b] * precision[a, b]
+                if moved < -0.7 * distance2:
+                    log_density = _log_t(distance2 + moved, q, df, log_t) - reference
+                    term = prior * work[1, a] * work[1, b] * math.exp(min(log_density, 600))
+                    term *= _ramp(-moved / distance2, 0.7, 0.8)
+                    terms[PAIR] += term
+                    blame[a] += term
+                    blame[b] += term
 
 
 @kernel
@@ -343,6 +375,9 @@ def weigh(
                         )
                     if far and tile[4, t] == 1:
                         _wrong_unit(
+                            x, y, precision, row, work, columns, own_rates, log_t, terms, blame
+                        )
+                        _shared_slip(
                             x, y, precision, row, work, columns, own_rates, log_t, terms, blame
                         )
                     terms[ROW] = math.exp(max(log_row - row[1], -700))
