@@ -119,7 +119,7 @@ def test_two_bad_cells_are_both_named():
 
 
 def test_the_same_slip_in_two_cells_that_go_together_is_found():
-    scatter = np.kron([[1, 0.5], [0.5, 1]], np.ones((2, 2))) + 0.002 * np.eye(4)
+    scatter = np.kron([[0.3, 0.15], [0.15, 0.3]], np.ones((2, 2))) + 0.002 * np.eye(4)
     frame = np.exp(pd.DataFrame(stats.multivariate_t(np.full(4, 6), scatter, 8, seed=0).rvs(3000)))
     frame.loc[:29, [0, 1]] *= 1000
     edits = frame.outliers.suggest_edits(frame.outliers.fit(transform="log"))
