@@ -1,0 +1,192 @@
+"""The report: one HTML file that needs no network."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import io
+import os
+import uuid
+from collections.abc import Sequence
+from datetime import date
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.dtypes import to_floats
+from dask_outliers.engine.partitions import Frame
+from dask_outliers.influence.moments import quotient
+from dask_outliers.models.base import Model
+from dask_outliers.report import findings, wording
+from dask_outliers.report.findings import Findings
+from dask_outliers.report.wording import text
+
+#: The most that is shown of each: leading records, groups, suspect cells of a record, and totals
+#: before the rest are folded away.
+N_LEADERS, N_GROUPS, N_CELLS, N_TOTALS = 5, 12, 4, 15
+MAX_PLOT_BYTES = 2_000_000
+
+
+def _totals(found: Findings) -> list[dict[str, Any]]:
+    """A line for each variable, the most changed first."""
+    sums, names = found.sums, found.domains.roles.columns
+    change = quotient(sums.edited - sums.reported, np.abs(sums.reported))
+    size = np.minimum(np.abs(np.nan_to_num(change)), 1)
+    return [
+        {name: values[j] for name, values in sums._asdict().items()}
+        | {"name": text(names[j]), "change": change[j], "bar": size[j] / (size.max() or 1)}
+        for j in np.argsort(-size, kind="stable")
+    ]
+
+
+def _groups(found: Findings) -> list[dict[str, Any]]:
+    """The groups that have suspects, those with most first."""
+    counts, names = found.counts, [*found.domains.groups, "(other or missing)"]
+    if not found.domains.roles.by:
+        return []
+    return [
+        {"name": text(names[g]), "records": counts.records[g], "suspects": counts.suspects[g]}
+        for g in np.argsort(-counts.suspects, kind="stable")[:N_GROUPS]
+        if counts.suspects[g]
+    ]
+
+
+def _record_names(found: Findings) -> tuple[str, list[str]]:
+    """What records are known by: the id, a named index, or the place in the file from 1."""
+    rows, name = found.top.rows, found.domains.roles.id
+    if name is not None:
+        return text(name), [text(value) for value in rows[name]]
+    if any(level is not None for level in rows.index.names):
+        return text(tuple(rows.index.names)), [text(value) for value in rows.index]
+    return "Row", [str(position + 1) for position in found.top.positions]
+
+
+def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
+    roles, rows = found.domains.roles, found.top.rows
+    values = np.column_stack([to_floats(rows[name]) for name in roles.columns])
+    weights = np.ones(len(rows)) if roles.weights is None else to_floats(rows[roles.weights])
+    keys = [rows[name].tolist() for name in roles.by]
+    cells: list[list[dict[str, Any]]] = [[] for _ in names]
+    for i, cell in zip(found.edits.index, found.edits.to_dict("records"), strict=True):
+        if not pd.isna(cell["variable"]):
+            cells[i].append(cell | {"column": roles.columns.index(cell["variable"])})
+    records = []
+    for i, j in enumerate(np.abs(found.shares).argmax(axis=1)):
+        own = sorted(cells[i], key=lambda cell: -abs(found.shares[i, cell["column"]]))
+        records.append(
+            {
+                "name": names[i],
+                "group": text(tuple(key[i] for key in keys)),
+                "weight": weights[i],
+                "score": found.top.scores[i],
+                "effect": -found.shares[i, j],
+                "total": text(roles.columns[j]),
+                "cells": own,
+                "marked": [cell["column"] for cell in own],
+                "amounts": values[i].tolist(),
+            }
+        )
+    return records
+
+
+def _pictures(frame: Frame, model: Model) -> tuple[dict[str, str], list[str]]:
+    """The plots as data addresses, and the titles of those that would make the page too large."""
+    from dask_outliers.report import plots
+
+    pictures, left_out, room = {}, [], MAX_PLOT_BYTES
+    for title, figure in plots.overview(frame, model).items():
+        figure.savefig(png := io.BytesIO(), format="png", dpi=130)
+        encoded = base64.b64encode(png.getvalue()).decode()
+        if len(encoded) > room:
+            left_out.append(title)
+        else:
+            pictures[title], room = f"data:image/png;base64,{encoded}", room - len(encoded)
+    return pictures, left_out
+
+
+def _doubts(model: Model, found: Findings) -> list[str]:
+    doubts, weights = list(model.warnings), model.layout.roles.weights
+    if not model.converged and not any("converge" in doubt for doubt in doubts):
+        doubts.append("The fit did not converge, so the flags may change with more iterations.")
+    if weights is not None and found.domains.roles.weights is None:
+        doubts.append(f"This file has no column {weights!r}, so its totals are not weighted.")
+    return doubts
+
+
+def _render(**context: Any) -> str:
+    import jinja2
+
+    folder = resources.files(__package__) / "templates"
+    page, style, script = (
+        (folder / f"report.{kind}").read_text(encoding="utf-8") for kind in ("html", "css", "js")
+    )
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {
+        name: getattr(wording, name) for name in ("text", "number", "percent", "count")
+    }
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return environment.from_string(page).render(context, style=style, script=script, digest=digest)
+
+
+def _write(content: str, target: Path) -> None:
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content.encode("utf-8", "replace"))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def report(
+    frame: Frame,
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    command: str | None = None,
+    notes: Sequence[str] = (),
+) -> None:
+    """Write the report whole, or leave what was at `path` as it was.
+
+    `command` repeats the run, and is shown in place of the Python call. `notes` are sentences on
+    how the file was read and its columns were chosen.
+    """
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"the folder {str(target.parent)!r} does not exist. Create it.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{str(target)!r} is a folder. Name a file, such as report.html.")
+    found = findings.gather(frame, model)
+    pictures, left_out = _pictures(frame, model)
+    known_by, names = _record_names(found)
+    facts = {"method": model.method, **model._facts()}
+    content = _render(
+        title=title or "Outlier report",
+        today=date.today().isoformat(),
+        version=metadata.version("dask-outliers"),
+        roles=found.domains.roles,
+        n={name: int(counts.sum()) for name, counts in found.counts._asdict().items()},
+        totals=_totals(found),
+        groups=_groups(found),
+        known_by=known_by,
+        records=_records(found, names),
+        settled=found.settled,
+        limits={"leaders": N_LEADERS, "cells": N_CELLS, "totals": N_TOTALS},
+        pictures=pictures,
+        left_out=left_out,
+        doubts=_doubts(model, found),
+        relations=model.relations,
+        notes=list(notes),
+        facts={name: fact for name, fact in facts.items() if name not in ("warnings", "relations")},
+        threshold=model.threshold,
+        command=command or wording.python_call(model),
+    )
+    _write(content, target)
