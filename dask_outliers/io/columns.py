@@ -1,0 +1,95 @@
+"""The type of each column, decided from a tally of all its cells."""
+
+from __future__ import annotations
+
+from dask_outliers.errors import DataError, listing
+from dask_outliers.io.cells import Column, Tally
+from dask_outliers.io.layout import unnamed
+from dask_outliers.io.options import Findings, Options, flag
+
+OTHER = {".": ",", ",": "."}
+
+
+def decide(
+    tallies: dict[str, Tally], sep: str, options: Options, findings: Findings
+) -> list[Column]:
+    """Type the columns. `sep` hints at the decimal mark where no number shows it."""
+    text = options.text_columns(list(tallies))
+    dtypes = {
+        name: "string" if name in text else _sort(name, tally, findings)
+        for position, (name, tally) in enumerate(tallies.items(), 1)
+        if tally.first or name != unnamed(position)
+    }
+    numeric = {name: tallies[name] for name, dtype in dtypes.items() if dtype == "number"}
+    shown = {mark for mark in ".," for tally in numeric.values() if tally.counts[mark]}
+    columns = []
+    for name, dtype in dtypes.items():
+        decimal, counts = ".", tallies[name].counts
+        if dtype == "number":
+            decimal = _decimal(name, tallies[name], shown, sep, options, findings)
+            if counts["fraction" + decimal] or not counts["number"]:
+                dtype = "float64"
+            else:
+                dtype = "Int64" if counts["missing"] or options.codes else "int64"
+            if decimal == "," and counts["fraction,"]:
+                findings.notes.append("Numbers have decimal commas.")
+        columns.append(Column(name, dtype, decimal))
+    if units := [name for name, tally in numeric.items() if tally.counts["unit"]]:
+        findings.notes.append(f"Currency and percent signs are dropped in {listing(units)}.")
+    return columns
+
+
+def _sort(name: str, tally: Tally, findings: Findings) -> str:
+    counts = tally.counts
+    numbers, words = counts["number"], counts["word"]
+    measured = counts["."] or counts[","] or counts["either"]
+    if counts["identifier"] and not measured:
+        findings.notes.append(
+            f"Column {name!r} is kept as text, for identifiers such as {tally.first['identifier']}."
+        )
+        return "string"
+    if not words:
+        return "number"
+    if not numbers:
+        return "boolean" if counts["truth"] == words else "string"
+    word = tally.first["word"]
+    message = (
+        f"Column {name!r} has {numbers:,} number(s) and {words:,} other value(s), first {word}. "
+        f"If that means missing, pass {flag('missing', word.value[:60])}. "
+        f"If the column is text, pass {flag('text', name)}."
+    )
+    if numbers >= words:
+        raise DataError(message)
+    if 20 * numbers >= words:
+        findings.doubts.append(f"{message} It is read as text.")
+    else:
+        findings.notes.append(f"Column {name!r} is text, though {numbers:,} cell(s) are numbers.")
+    return "string"
+
+
+def _decimal(
+    name: str, tally: Tally, shown: set[str], sep: str, options: Options, findings: Findings
+) -> str:
+    counts = tally.counts
+    mark = options.decimal or OTHER.get(options.thousands or "")
+    if mark is None and (counts["."] or counts[","]):
+        mark = "." if counts["."] >= counts[","] else ","
+    if mark is None and not counts["either"]:
+        return "."
+    if mark is None and len(shown) == 1:
+        (mark,) = shown
+    if mark is None:
+        mark, cell = "," if sep == ";" else ".", tally.first["either"]
+        if sep != "," or "," in cell.value:
+            role = "a decimal mark" if mark in cell.value else "a thousands separator"
+            findings.doubts.append(
+                f"Column {name!r} is ambiguous: {cell} is read as having {role}. Pass "
+                f"{flag('decimal', mark)} to confirm, or {flag('decimal', OTHER[mark])}."
+            )
+    if counts[OTHER[mark]]:
+        cell = tally.first[OTHER[mark]]
+        raise DataError(
+            f"Column {name!r} is read with the decimal mark {mark!r}, but has {cell}. Correct "
+            f"that value, or pass {flag('decimal', OTHER[mark])} or {flag('text', name)}."
+        )
+    return mark
