@@ -32,8 +32,9 @@ def suited(model: Model) -> list[str]:
     """The kinds of plot that can be drawn for a model."""
     inner = core(model)
     mixture = isinstance(inner, GaussianModel) and isinstance(inner.rule, PosteriorRule)
+    mixture = mixture or isinstance(inner, CellwiseModel)
     only_if = {
-        "posterior": mixture or isinstance(inner, CellwiseModel),
+        "posterior": mixture,
         "trajectory": isinstance(inner, ForwardSearchModel),
         "tree": isinstance(inner, TreeModel),
         "infection": isinstance(inner, EpidemicModel),

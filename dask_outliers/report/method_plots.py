@@ -72,7 +72,9 @@ def tree(model: Model, *, group: Any = None) -> Figure:
         typical = style.number(float(f"{variable.transform.invert(center):.3g}"))
         facts = f"{fitted.node_rows[position, node]:,} rows: {typical}"
         words = textwrap.wrap(style.short(condition, 200), 22, max_lines=2, placeholder="…")
-        boxes.append((depth, y, "\n".join([*words, facts + " +" * (split >= 0 and not opened)]), not opened))
+        boxes.append(
+            (depth, y, "\n".join([*words, facts + " +" * (split >= 0 and not opened)]), not opened)
+        )
         return y
 
     place(0, 0, "all")
@@ -87,7 +89,7 @@ def tree(model: Model, *, group: Any = None) -> Figure:
         axes.text(depth, y, text, ha="center", va="center", fontsize=7.5, bbox=look)
     axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
     axes.set_axis_off()
-    more = " (+ has further splits)" * (height < fitted.tree.n_leaves[position])
+    more = " (+ has further splits)" * bool(height < fitted.tree.n_leaves[position])
     title = f"Tree{which}, with the typical {style.short(variable.name)}{more}"
     axes.set_title(title, loc="left", fontsize=11)
     return figure

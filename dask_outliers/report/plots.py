@@ -12,7 +12,14 @@ from matplotlib.figure import Figure
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import DataError, listing, nearest
 from dask_outliers.models.base import Model
-from dask_outliers.report import method_plots, record_plots, score_plots, style
+from dask_outliers.report import (
+    influence_plots,
+    method_plots,
+    record_plots,
+    score_plots,
+    style,
+    verb_plots,
+)
 from dask_outliers.report.aggregates import summarize
 from dask_outliers.report.kinds import KINDS, judged_columns, suited
 
@@ -29,7 +36,13 @@ _OF_MODEL: dict[str, Callable[..., Figure]] = {
     "trajectory": method_plots.trajectory,
     "tree": method_plots.tree,
 }
-_OF_FRAME: dict[str, Callable[..., Figure]] = {}
+_OF_FRAME: dict[str, Callable[..., Figure]] = {
+    "sensitivity": verb_plots.sensitivity,
+    "threshold": verb_plots.threshold,
+    "review": verb_plots.review,
+    "impact": influence_plots.impact,
+    "influence": influence_plots.influence,
+}
 _TITLES = {
     "distances": "Distances",
     "posterior": "Probability of error",
@@ -74,7 +87,9 @@ def overview(frame: Frame, model: Model) -> dict[str, Figure]:
     """The plots that suit the model and have something to show, by title, from one pass."""
     summary, kinds, figures = summarize(frame, model), suited(model), {}
     empty = {"cells": not summary.n_outliers, "missing": not summary.gaps.any()}
-    titles = _TITLES | ({} if "distance2" in judged_columns(summary, model) else {"distances": "Scores"})
+    titles = _TITLES | (
+        {} if "distance2" in judged_columns(summary, model) else {"distances": "Scores"}
+    )
     for kind, title in titles.items():
         if kind not in kinds or empty.get(kind):
             continue

@@ -70,7 +70,9 @@ def _most_suspect(states: Array, limit: int) -> Array:
     return np.sort(order[:limit])
 
 
-def _grid(axes: Axes, codes: Array, colours: list[str], columns: list[Any], rows: list[str]) -> None:
+def _grid(
+    axes: Axes, codes: Array, colours: list[str], columns: list[Any], rows: list[str]
+) -> None:
     palette = ListedColormap(colours)
     axes.pcolormesh(codes, cmap=palette, vmin=-0.5, vmax=len(colours) - 0.5, ec="white", lw=1)
     names = [style.short(name) for name in columns]
@@ -137,7 +139,9 @@ def missing(summary: Summary, model: Model) -> Figure:
     above.tick_params(bottom=False, labelsize=8)
     above.spines[["top", "right"]].set_visible(False)
     rows = [f"{100 * share:.3g}%" for share in shares[common]]
-    _grid(below, patterns[common], [style.PALE, style.BLUE], [model.columns[j] for j in shown], rows)
+    _grid(
+        below, patterns[common], [style.PALE, style.BLUE], [model.columns[j] for j in shown], rows
+    )
     below.set_title(title, loc="left", fontsize=11)
     below.set_ylabel("Share of records")
     return figure
