@@ -30,7 +30,7 @@ from dask_outliers.numerics.fixed_point import Solution
 
 _ARGUMENTS = {
     *("columns", "weights", "by", "covariates", "transform", "missing_values", "not_applicable"),
-    *("id", "seed", "cache"),
+    *("id", "seed", "cache", "progress"),
 }
 
 
@@ -63,7 +63,7 @@ def sensitivity(
     grid = list(itertools.product(*axes.values()))
     settings = {name: options.pop(name) for name in set(options) - _ARGUMENTS}
     base: Any = resolve(ContaminatedNormal.name, settings)
-    with opened(frame, copies=len(grid), **options) as whole:
+    with opened(frame, copies=len(grid), title="sensitivity", **options) as whole:
         reduction, layout = Reduction.of(whole, base), whole.layout
         if (source := reduction.reduced()) is None:
             raise DataError(

@@ -9,9 +9,12 @@ from typing import Any, TypeAlias
 
 import dask
 import pandas as pd
+from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
 from dask_outliers.data.layout import chunks
+from dask_outliers.engine.progress import Progress
+from dask_outliers.engine.resources import cluster_client
 from dask_outliers.numerics.merging import FAN_IN, merge
 
 #: A pandas or a dask DataFrame.
@@ -73,18 +76,63 @@ class Partitions:
         tasks = [run(shared, *own) for own in zip(self.parts, *per_part, strict=True)]
         return Partitions(tasks, self.scheduler)
 
-    def reduce(self) -> Any:
+    def reduce(self, progress: Progress | None = None) -> Any:
         """Merge the partitions' values in a tree, in one compute."""
         level, combine = list(self.parts), dask.delayed(_merge, name="outliers-merge", pure=False)
         while len(level) > 1:
             level = [combine(*level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
-        return dask.compute(level[0], scheduler=self.scheduler, optimize_graph=False)[0]
+        options = self._options()
+        if progress is not None:
+            advance = progress.start(len(self.parts))
+            if client := self._client():
+                return self._watch_cluster(client, level[0], advance)
+            options["callbacks"] = self._callbacks(advance)
+        return dask.compute(level[0], **options)[0]
 
     def gather(self) -> list[Any]:
         """Every partition's value, in one compute."""
-        return list(dask.compute(*self.parts, scheduler=self.scheduler, optimize_graph=False))
+        return list(dask.compute(*self.parts, **self._options()))
 
-    def persist(self) -> Partitions:
+    def persist(self, progress: Progress | None = None) -> Partitions:
         """Compute the partitions and keep them in memory for as long as the result lives."""
-        kept = dask.persist(*self.parts, scheduler=self.scheduler, optimize_graph=False)
-        return Partitions(kept, self.scheduler)
+        options = self._options()
+        if progress is not None and not self._client():  # a cluster does it during the next pass
+            options["callbacks"] = self._callbacks(progress.start(len(self.parts), caching=True))
+        return Partitions(dask.persist(*self.parts, **options), self.scheduler)
+
+    def _options(self) -> dict[str, Any]:
+        return {"scheduler": self.scheduler, "optimize_graph": False}
+
+    def _client(self) -> Any:
+        client = None if self.scheduler else cluster_client()
+        return client if hasattr(client, "scheduler_info") else None
+
+    def _callbacks(self, advance: Callable[[], None]) -> list[tuple[Any, ...]]:
+        """The user's callbacks and one of this compute's own, which no other compute sees."""
+        keys = {part.key for part in self.parts}
+
+        def finished(key: Hashable, *_: Any) -> None:
+            if key in keys:
+                advance()
+
+        return [*Callback.active, (None, None, None, finished, None)]
+
+    def _watch_cluster(self, client: Any, root: Any, advance: Callable[[], None]) -> Any:
+        """Submit one graph, and let go of each partition's value as soon as it is counted."""
+        from distributed import as_completed
+
+        wanted = [root, *(part for part in self.parts if part is not root)]
+        whole, *futures = client.compute(wanted, optimize_graph=False)
+        try:
+            for future in as_completed(futures, loop=client.loop):
+                if future.status != "finished":
+                    break
+                future.release()
+                advance()
+            result = whole.result()
+            if not futures:
+                advance()
+            return result
+        finally:
+            for future in (whole, *futures):
+                future.release()

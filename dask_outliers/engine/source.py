@@ -16,6 +16,7 @@ from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.layout import Layout, chunks
 from dask_outliers.data.roles import Roles
 from dask_outliers.engine.partitions import Frame, Job, Partitions
+from dask_outliers.engine.progress import Progress
 from dask_outliers.engine.resources import cluster_client, free_memory
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
@@ -135,6 +136,8 @@ class Source:
     ----------
     copies
         Present every group this many times over, so that several settings share their passes.
+    progress
+        Is told of each pass and partition.
 
     Attributes
     ----------
@@ -146,10 +149,18 @@ class Source:
     """
 
     def __init__(
-        self, frame: Frame, roles: Roles, *, seed: int, cache: bool | str, copies: int = 1
+        self,
+        frame: Frame,
+        roles: Roles,
+        *,
+        seed: int,
+        cache: bool | str,
+        copies: int = 1,
+        progress: Progress | None = None,
     ) -> None:
+        self._progress = progress
         self._frames, self._copies, self.seed = Partitions.of(frame, roles.fitted), copies, seed
-        self.census: Census = self._frames.map(Job(_census, roles)).reduce()
+        self.census: Census = self._frames.map(Job(_census, roles)).reduce(progress)
         self.layout = layout = self.census.layout(roles)
         self._converter = _Converter(layout, self.census.largest_weight)
         self._offsets = np.cumsum([0, *self.census.lengths[:-1]]).tolist()
@@ -161,7 +172,7 @@ class Source:
             for counts, levels in zip(self.census.levels, layout.levels, strict=True)
         ]
         job = Job(self._converter.sample, rates, level_rates, seed)
-        sample, self._records = self._frames.map(job, self._offsets).reduce()
+        sample, self._records = self._frames.map(job, self._offsets).reduce(progress)
         self.sample: Block = merge(_copies(sample, copies))
         self.n_rows, self.n_passes = np.tile(n_rows, copies), 2
         self.exhaustive = bool(rates.min() == 1)
@@ -178,7 +189,14 @@ class Source:
         """The same frame under other roles, with the passes so far counted."""
         if roles == self.layout.roles:
             return self
-        source = Source(self._frame, roles, seed=self.seed, cache=self._cache, copies=self._copies)
+        source = Source(
+            self._frame,
+            roles,
+            seed=self.seed,
+            cache=self._cache,
+            copies=self._copies,
+            progress=self._progress,
+        )
         source.n_passes += self.n_passes
         source._opening_passes = source.n_passes
         return source
@@ -205,9 +223,9 @@ class Source:
         job = Job(statistic, *arguments)
         if self._blocks is None and self._worth_caching():
             blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
-            self._blocks = blocks.persist()
+            self._blocks = blocks.persist(self._progress)
         self.n_passes += 1
         if self._blocks is not None:
-            return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce()
+            return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce(self._progress)
         converting = Job(self._converter.reduce, job, self._copies)
-        return self._frames.map(converting, self._offsets).reduce()
+        return self._frames.map(converting, self._offsets).reduce(self._progress)

@@ -13,6 +13,7 @@ from typing import Any
 from dask_outliers.data.auto_transform import beyond_logs, choose_transforms
 from dask_outliers.data.roles import assign_roles
 from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.progress import shown
 from dask_outliers.engine.resources import single_threaded_blas
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataWarning, check_choice
@@ -31,13 +32,21 @@ def check_seed(seed: Any) -> int:
 
 @contextlib.contextmanager
 def opened(
-    frame: Frame, *, seed: int = 0, cache: bool | str = "auto", copies: int = 1, **roles: Any
+    frame: Frame,
+    *,
+    seed: int = 0,
+    cache: bool | str = "auto",
+    copies: int = 1,
+    progress: bool | None = None,
+    title: str = "fit",
+    **roles: Any,
 ) -> Iterator[Source]:
-    """Check the arguments, then open the frame for fitting."""
+    """Check the arguments, then open the frame for fitting. `title` labels its progress."""
+    check_choice("progress", progress, (None, True, False))
     check_choice("cache", cache, ("auto", True, False))
     seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
-    with single_threaded_blas():
-        source = Source(frame, assigned, seed=seed, cache=cache, copies=copies)
+    with single_threaded_blas(), shown(title, progress) as watcher:
+        source = Source(frame, assigned, seed=seed, cache=cache, copies=copies, progress=watcher)
         chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
         outside = chosen.census.untransformable
         yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
@@ -53,7 +62,7 @@ def warn(messages: tuple[str, ...]) -> None:
 
 
 def fit(frame: Frame, method: Method, **options: Any) -> Model:
-    with opened(frame, **options) as source:
+    with opened(frame, title=method.name, **options) as source:
         reduction, inner = Reduction.of(source, method), None
         if reduced := reduction.reduced():
             inner = method.fit(reduced)

@@ -6,9 +6,7 @@ import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-import pandas as pd
 import xarray as xr
-from dask.dataframe.extensions import register_dataframe_accessor
 from numpy.typing import ArrayLike
 
 from dask_outliers.editing import (
@@ -89,6 +87,7 @@ class Outliers:
         id: Hashable | None = None,
         seed: int = 0,
         cache: bool | Literal["auto"] = "auto",
+        progress: bool | None = None,
         **settings: Any,
     ) -> Model:
         """Estimate a model of the clean data.
@@ -120,6 +119,8 @@ class Outliers:
             Seeds the sample that large fits start from.
         cache
             Whether to keep converted data in memory between passes. "auto": if it fits.
+        progress
+            Whether to show passes and partitions. Default: only on a terminal or in a notebook.
         **settings
             The method's own settings, such as `alpha`.
 
@@ -141,6 +142,7 @@ class Outliers:
             id=id,
             seed=seed,
             cache=cache,
+            progress=progress,
         )
 
     def score(self, model: Model, *, cells: bool = False, prefix: str = "") -> Frame:
@@ -406,7 +408,3 @@ class Outliers:
         from dask_outliers.report import page
 
         page.report(self._frame, _model(model), path, title=title)
-
-
-pd.api.extensions.register_dataframe_accessor("outliers")(Outliers)
-register_dataframe_accessor("outliers")(Outliers)
