@@ -16,10 +16,11 @@ from dask_outliers.io.options import Options
 
 pc: Any = pyarrow.compute  # its functions are generated at import
 
-MISSING = frozenset(
-    "na n/a n.a. n.a nan -nan null none nil missing <na> \\n . .. ... - -- --- \u2013 \u2014 "
-    "\u2026 ? : #n/a #na #null! #div/0! #value! #num! #ref! #name? (null) (blank)".split()
-) | {""}
+MISSING = frozenset({
+    "", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n",
+    ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "\u2026", "?", ":", "(null)", "(blank)",
+    "#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?",
+})  # fmt: skip
 UNIT = r"^([-+(]?)[$€£¥] ?| ?[$€£¥%](\)?)$"
 TEXT = pd.StringDtype("pyarrow")
 DTYPES = {pa.string(): TEXT, pa.bool_(): pd.BooleanDtype(), pa.int64(): pd.Int64Dtype()}

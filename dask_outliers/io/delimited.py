@@ -134,7 +134,9 @@ def _split(data: bytes, sep: str, width: int) -> tuple[list[pa.Array], np.ndarra
             pyarrow.csv.ReadOptions(
                 column_names=names, use_threads=False, block_size=len(data) + 1
             ),
-            pyarrow.csv.ParseOptions(sep, newlines_in_values=True, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=sep, newlines_in_values=True, ignore_empty_lines=False
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
         return [c.combine_chunks() for c in table.columns], np.full(len(table), width)
