@@ -26,7 +26,7 @@ from dask_outliers.report.wording import text
 
 #: The most that is shown of each: leading records, groups, suspect cells of a record, and totals
 #: before the rest are folded away.
-N_LEADERS, N_GROUPS, N_CELLS, N_TOTALS = 5, 12, 4, 15
+N_LEADERS, N_GROUPS, N_CELLS, N_TOTALS = 5, 12, 3, 15
 MAX_PLOT_BYTES = 2_000_000
 
 
@@ -64,6 +64,14 @@ def _record_names(found: Findings) -> tuple[str, list[str]]:
     return "Row", [str(position + 1) for position in found.top.positions]
 
 
+def _digits(cell: dict[Any, Any]) -> int:
+    """The digits of a suggestion that its range supports, or all of an exact repair."""
+    width, size = cell["upper"] - cell["lower"], abs(cell["suggested"])
+    if not 0 < width < np.inf or not np.isfinite(size) or f"{size:.7g}" == f"{size:.12g}":
+        return 7
+    return min(3 + int(np.log10(max(size / width, 10))), 12)
+
+
 def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
     roles, rows = found.domains.roles, found.top.rows
     values = np.column_stack([to_floats(rows[name]) for name in roles.columns])
@@ -72,7 +80,8 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
     cells: list[list[dict[str, Any]]] = [[] for _ in names]
     for i, cell in zip(found.edits.index, found.edits.to_dict("records"), strict=True):
         if not pd.isna(cell["variable"]):
-            cells[i].append(cell | {"column": roles.columns.index(cell["variable"])})
+            column = roles.columns.index(cell["variable"])
+            cells[i].append(cell | {"column": column, "digits": _digits(cell)})
     records = []
     for i, j in enumerate(np.abs(found.shares).argmax(axis=1)):
         own = sorted(cells[i], key=lambda cell: -abs(found.shares[i, cell["column"]]))
