@@ -149,6 +149,7 @@ def test_stacked_cells_are_records():
         (lambda d, m: d.outliers.fit(columns=["x0", "days"]), "one dimension"),
         (lambda d, m: d.outliers.fit(columns="monthly"), "'monthly' has the dimensions"),
         (lambda d, m: d.outliers.fit(columns=X, weights=d["w"]), "not values"),
+        (lambda d, m: d.outliers.fit(columns="X0"), "Did you mean 'x0'"),
         (lambda d, m: d.drop_vars("x1").outliers.score(m), "no column 'x1'"),
         (lambda d, m: d.assign_coords(outlier=1).outliers.score(m), "prefix="),
         (lambda d, m: d.outliers.evaluate(m, d["bad"][:9]), "other records"),

@@ -31,13 +31,13 @@ def _names(given: Mapping[str, Any], dataset: xr.Dataset) -> list[Hashable]:
         optional = [*as_names(roles.weights), *as_names(roles.id)]
         names += [*roles.scored, *(name for name in optional if name in dataset.variables)]
     for option in _NAMING:
-        value = given.get(option)
+        value: Any = given.get(option)
         if isinstance(value, Mapping):
             names += value.values()
         elif option == "truth":
             names += [] if value is None else [value]
         elif not getattr(value, "ndim", 0) or len(value) <= len(dataset.variables):
-            names += as_names(value)
+            names += as_names(value)  # a longer array holds values, which the verb refuses
     return list(dict.fromkeys(name for name in names if isinstance(name, Hashable)))
 
 

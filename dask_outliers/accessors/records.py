@@ -11,7 +11,7 @@ import xarray as xr
 from dask_outliers.accessors.plain import column_of, to_array, to_variable
 from dask_outliers.engine.columns import arrays_of, frame_of
 from dask_outliers.engine.partitions import Frame, schema
-from dask_outliers.errors import DataError, listing
+from dask_outliers.errors import DataError, listing, nearest
 
 EDIT = "edit"
 _STACK = "Select one slice with .sel(), or make records of its cells with .stack()."
@@ -54,6 +54,9 @@ class Records:
         self, dataset: xr.Dataset, names: Sequence[Hashable], *, whole: bool, numbered: bool = False
     ) -> None:
         present = [name for name in names if name in dataset.variables]
+        if names and not present:
+            hint = nearest(names[0], dataset.variables)
+            raise DataError(f"the Dataset has no variable {names[0]!r}. {hint}")
         self._dataset, self.dim = dataset, record_dimension(dataset, present)
         if whole or len(present) < len(names):  # an error then offers the nearest name
             along = [name for name, array in dataset.data_vars.items() if array.dims == (self.dim,)]
