@@ -80,7 +80,7 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     roles, name = model.layout.roles, _PREFIX + measure
     roles.check(schema(frame), with_id=True)
     if measure == "ecif":  # it is 0 at the normal estimates
-        scored = likelihood.influence(frame, columns, model=core(model), by=None, prefix=_PREFIX)
+        scored = likelihood.influence(frame, columns, model=model, by=None, prefix=_PREFIX)
     else:
         names = as_names(columns) or core(model).columns
         decoded, by = _decoded(frame, model, names, transform=True), list(roles.by) or None
@@ -98,7 +98,11 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     named = zip(record_names(top, model)[:_NAMED], top.positions, heights, strict=False)
     for words, x, y in named:
         side = -1 if x > np.mean(axes.get_xlim()) else 1
-        look = {"textcoords": "offset points", "fontsize": 8, "ha": "left" if side > 0 else "right"}
+        look: dict[str, Any] = {
+            "textcoords": "offset points",
+            "fontsize": 8,
+            "ha": "left" if side > 0 else "right",
+        }
         axes.annotate(words, (x, y), (4 * side, 0), va="center", **look)
     title = "Influence by record" + ": a sample, and the largest" * (
         len(sample.keys) == SAMPLE_ROWS

@@ -40,10 +40,19 @@ def trajectory(model: Model, *, group: Any = None) -> Figure:
         return style.note("The search took no step.")
     figure = style.sheet()
     axes = figure.subplots()
-    axes.plot(size, np.sqrt(distance2), ".-", color=style.BLUE, markersize=3, label="next record")
-    axes.plot(size, np.sqrt(cutoff), label="cutoff", **style.GUIDE)
+    axes.plot(
+        size,
+        np.sqrt(distance2),
+        ".-",
+        color=style.BLUE,
+        markersize=8 if len(size) < 50 else 2,
+        label="next record",
+    )
+    axes.plot(
+        size, np.sqrt(cutoff), marker="_" if len(size) < 3 else "", label="cutoff", **style.GUIDE
+    )
     last = search.subset_rows[position]
-    axes.axvline(last, color=style.RED, linestyle=":", label=f"last subset ({last:,})")
+    axes.axvline(last, color=style.RED, linestyle=":", zorder=1, label=f"last subset ({last:,})")
     axes.legend(frameon=False, loc="best")
     style.label(axes, f"Forward search{which}", "Records in the subset", "Distance", whole_x=True)
     return figure

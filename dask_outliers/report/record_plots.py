@@ -96,7 +96,9 @@ def cells(summary: Summary, model: Model) -> Figure:
     for state, marker in ((_HIGH, "^"), (_LOW, "v")):
         y, x = np.nonzero(states == state)
         axes.plot(x + 0.5, y + 0.5, marker, color="white", markersize=4)
-    title = f"Suspect cells: the top {len(states)} of {summary.n_outliers:,} outliers"
+    title = "Suspect cells"
+    if len(states) < summary.n_outliers:
+        title += f": the top {len(states)} of {summary.n_outliers:,} outliers"
     axes.set_title(title, loc="left", fontsize=11)
     used = [item for state, item in enumerate(_STATES.items()) if state in states]
     patches = [Patch(facecolor=colour, edgecolor=style.GREY) for _, colour in used]

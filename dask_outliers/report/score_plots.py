@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -73,7 +75,12 @@ def _bars(axes: Axes, tally: Counts, left: Array, width: float) -> None:
         places, codes = np.unique(left[own], return_inverse=True)
         half = np.isin(places, shared) * width / 2
         heights = np.bincount(codes, tally.counts[own], len(places))
-        look = {"color": colour, "edgecolor": "white", "hatch": "///" * side, "linewidth": 0.3}
+        look: dict[str, Any] = {
+            "color": colour,
+            "edgecolor": "white",
+            "hatch": "///" * side,
+            "linewidth": 0.3,
+        }
         if own.any():
             name = f"{name} ({heights.sum():,.0f})"
             axes.bar(places + side * half, heights, width - half, align="edge", label=name, **look)

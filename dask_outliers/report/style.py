@@ -62,7 +62,9 @@ def plain(axis: Axis, ticks: int = 6, *, integer: bool = False) -> None:
         axis.set_major_locator(LogLocator(subs=steps, numticks=ticks + 1))
     else:
         powers = 10.0 ** np.arange(-12, 31)
-        rounds = np.concatenate([[0], powers[::-1], -powers[::-1]])
+        rounds = np.append(0, np.outer([1, -1], powers[::-1]))
+        if np.count_nonzero((rounds >= low) & (rounds <= high)) <= ticks / 2:
+            rounds = np.outer([1, 5, 2], rounds).ravel()
         rounds = rounds[(rounds >= low) & (rounds <= high)]
         place = axis.get_transform().transform
         gap, chosen = np.ptp(place(np.array([low, high]))) / (ticks + 1), np.empty(0)

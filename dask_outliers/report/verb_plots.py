@@ -91,7 +91,8 @@ def threshold(frame: Frame, model: Model, *, truth: Any = None) -> Figure:
     x, figure = result["threshold"].to_numpy(), style.sheet(8)
     if not len(x):
         return style.note("No row has both a score and a known truth.")
-    axes = figure.subplots()
+    axes, shares = figure.subplots(), result["R2_curve"]
+    result["R2_curve"] = shares.where(shares + result["R1_curve"] > 0)  # else nothing is flagged
     names = {"R1": "R1: errors found", "R2": "R2: flags that are false", "score": "R1 (1 - R2)"}
     for i, (name, words) in enumerate(names.items()):
         axes.plot(x, result[f"{name}_curve"].to_numpy(), label=words, **style.line(i))
