@@ -53,7 +53,10 @@ class Tally:
         """Count `cells`, which are trimmed and lie in `rows` of `file`."""
         values = _blank(cells, MISSING, options)
         self.counts["missing"] += values.null_count
-        for sort, mask in _sorts(values, options).items():
+        sorts = _sorts(values, options)
+        if values.null_count and "NA" not in map(str.upper, options.missing):
+            sorts["NA"] = pc.equal(cells, "NA")
+        for sort, mask in sorts.items():
             if count := pc.sum(mask).as_py():
                 self.counts[sort] += count
                 if sort not in self.first:

@@ -20,6 +20,17 @@ def decide(
         for position, (name, tally) in enumerate(tallies.items(), 1)
         if tally.first or name != unnamed(position)
     }
+    if not any(
+        tallies[name].counts["NA"] and tallies[name].counts["number"]
+        for name, dtype in dtypes.items()
+        if dtype == "number"
+    ):
+        for name, dtype in dtypes.items():
+            if dtype == "number" and tallies[name].counts["NA"]:
+                dtypes[name] = "string"
+                findings.notes.append(
+                    f"Column {name!r} holds only 'NA' and is text, unless {flag('missing', 'NA')}."
+                )
     numeric = {name: tallies[name] for name, dtype in dtypes.items() if dtype == "number"}
     shown = {mark for mark in ".," for tally in numeric.values() if tally.counts[mark]}
     columns = []
@@ -44,8 +55,10 @@ def _sort(name: str, tally: Tally, findings: Findings) -> str:
     numbers, words = counts["number"], counts["word"]
     measured = counts["."] or counts[","] or counts["either"]
     if counts["identifier"] and not measured:
-        findings.notes.append(
+        odd = counts["identifier"] <= min(3, numbers / 50)
+        (findings.doubts if odd else findings.notes).append(
             f"Column {name!r} is kept as text, for identifiers such as {tally.first['identifier']}."
+            + odd * f" If it is a quantity, correct that value; if not, pass {flag('text', name)}."
         )
         return "string"
     if not words:

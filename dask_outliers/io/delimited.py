@@ -24,6 +24,7 @@ from dask_outliers.io.columns import decide
 from dask_outliers.io.options import Findings, Options, flag
 from dask_outliers.io.text import LINE_LIMIT, Text, marked_encoding
 
+ACCENTED_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
@@ -84,7 +85,15 @@ def _open(
         text = Text(path, codecs.lookup(encoding).name.removesuffix("-sig"))
         try:
             file = _survey(text, tallies, options, found)
-        except UnicodeError:
+        except UnicodeError as error:
+            seen = getattr(error, "object", b"")
+            if not known and encoding == "utf-8" and ACCENTED_UTF8.search(seen):
+                at = getattr(error, "start", 0)
+                raise DataError(
+                    f"{path.name} mixes UTF-8 with another encoding, at "
+                    f"{seen[max(at - 20, 0) : at + 10]!r}. Save it again, or pass its encoding, "
+                    f"as in {flag('encoding', 'cp1252')}."
+                ) from None
             continue
         if not known and encoding != "utf-8":
             found.doubts.append(
@@ -156,13 +165,14 @@ def _survey(text: Text, tallies: dict[str, Tally], options: Options, findings: F
         top[0] = []
     header = layout.find_header(top, file, options, findings)
     names = _match(layout.column_names(top[header], file, findings), tallies, file)
+    above = header + 1 + layout.count_units(top[header + 1 :], findings)
     width, runs, start, seen, short = len(names), [], 0, 0, list[int]()
     stream = text.runs(sep)
     following = next(stream, None)
     while (data := following) is not None:
         following = next(stream, None)
         cells, lengths = _split(data, sep, width)
-        first, last = max(header + 1 - seen, 0), len(lengths)
+        first, last = max(above - seen, 0), len(lengths)
         if following is None:
             edge = max(first, last - layout.EDGE)
             tail = zip(*(column[edge:].to_pylist() for column in cells), strict=True)

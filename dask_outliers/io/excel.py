@@ -20,6 +20,7 @@ def read_excel(path: Path, options: Options, findings: Findings) -> dd.DataFrame
     rows = [[_spell(value) for value in row] for row in values]
     first = layout.find_header(rows, file, options, findings) + 1
     names = layout.column_names(rows[first - 1], file, findings)
+    first += layout.count_units(rows[first : first + layout.EDGE], findings)
     tail = rows[first:][-layout.EDGE :]
     last = len(rows) - layout.count_footer(tail, len(names), file, findings)
     comma = options.decimal == "," or options.thousands == "."

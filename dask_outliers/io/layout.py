@@ -14,6 +14,8 @@ Row = Sequence[str]
 EDGE = 200  # rows examined at each end of a table
 NUMBER = re.compile(r"[-+(\u2212$€£]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%$€£]?")
 PROSE = re.compile(r"^[#*©]|^\(?\d\) |^\(\d+ rows?|:\s|:$|(\S+\s+){4}")
+PLAIN = re.compile(r"-?\d+(\.\d+)?")
+UNIT = re.compile(r"\(\D+\)|\[\D+\]|[$€£¥%]|USD|EUR|GBP|CHF|[kcm]?[gm]|pcs|units|years|°[CF]")
 TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|insgesamt|gesamt", re.I)
 
 
@@ -106,11 +108,36 @@ def count_footer(rows: Sequence[Row], width: int, file: str, findings: Findings)
             f"{len(notes)} row(s) of notes below the table are left out, from {notes[0][0][:40]!r}."
         )
     if TOTAL.fullmatch(label := filled(body[-1])[0]):
+        if _sums(body):
+            findings.notes.append(f"The last row, {label!r}, holds sums and is left out.")
+            return len(rows) - max(i for i in range(start) if filled(rows[i]))
         findings.doubts.append(
             f"The last row of {file} is labelled {label!r} and is read as a record. "
             "If it is a sum, delete it from the file."
         )
     return len(rows) - end
+
+
+def _sums(rows: Sequence[Row]) -> bool:
+    """Whether most numbers of the last row are at least the sum of those above them."""
+    votes = []
+    for column in zip(*rows, strict=False):
+        cells = [cell.strip().replace(",", ".") for cell in column]
+        values = [float(cell) for cell in cells if PLAIN.fullmatch(cell)]
+        if PLAIN.fullmatch(cells[-1]) and len(values) > 2:
+            votes.append(abs(values[-1]) >= 0.999 * abs(sum(values[:-1])))
+    return 2 * sum(votes) > len(votes)
+
+
+def count_units(below: Sequence[Row], findings: Findings) -> int:
+    """1 if the row `below` the names gives units of measurement, else 0."""
+    cells = filled(below[0]) if below else []
+    if not cells or _has_values(below[0]) or not all(UNIT.fullmatch(cell) for cell in cells):
+        return 0
+    if not any(numbers(row) for row in below[1:]):
+        return 0
+    findings.notes.append(f"The row of units below the names is left out, from {cells[0]!r}.")
+    return 1
 
 
 def column_names(header: Row, file: str, findings: Findings) -> list[str]:

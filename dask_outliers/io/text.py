@@ -152,6 +152,7 @@ class Text:
 
     def _binary(self) -> DataError:
         return DataError(
-            f"{self.path.name} is not a text, Parquet, Excel, SAS, SPSS or Stata file. If it is "
-            f"text, name its encoding, as in {flag('encoding', 'utf-16')}."
+            f"{self.path.name} holds zero or control bytes, and is not a Parquet, Excel, SAS, "
+            "SPSS or Stata file. If it is text, remove them or "
+            f"name its encoding, as in {flag('encoding', 'utf-16')}."
         )
