@@ -4,11 +4,13 @@ VENV ?= .venv
 OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses 2
+# A quick part of the suite, from reading to the report. `OLDEST_TESTS=tests` runs it all.
+OLDEST_TESTS ?= tests/test_cli.py tests/test_engine.py
 
-.PHONY: demo test lint test-oldest benchmark
+.PHONY: demo test lint test-oldest check-wheel benchmark
 
 demo: $(VENV)/.installed
-	$(BIN)/python examples/nhanes.py
+	$(BIN)/dask-outliers demo
 
 test: lint
 	$(BIN)/python $(PYTEST)
@@ -20,7 +22,10 @@ lint: $(VENV)/.installed
 	$(BIN)/lint-imports
 
 test-oldest: $(OLDEST_VENV)/.installed
-	$(OLDEST_VENV)/bin/python $(PYTEST)
+	$(OLDEST_VENV)/bin/python $(PYTEST) $(OLDEST_TESTS)
+
+check-wheel: $(VENV)/.installed
+	ci/check-wheel $(BIN)/python
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/peers.py

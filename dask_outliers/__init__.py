@@ -1,12 +1,13 @@
 """Multivariate outlier detection, edit suggestion and imputation for incomplete, weighted data.
 
-Importing the package adds the accessor `.outliers` to dask and pandas frames.
+Importing the package adds the accessor `.outliers` to dask and pandas frames and xarray datasets.
 """
 
 from dask_outliers import accessors as _accessors  # noqa: F401
 from dask_outliers import datasets
 from dask_outliers.editing.pooling import pool
 from dask_outliers.errors import DataError, DataWarning
+from dask_outliers.io.reader import read
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.cellwise import Cellwise
 from dask_outliers.methods.contaminated import ContaminatedNormal
@@ -47,4 +48,5 @@ __all__ = [
     "datasets",
     "load",
     "pool",
+    "read",
 ]

@@ -1,0 +1,115 @@
+"""From the words of a command line to the values that the library takes."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from dask_outliers.errors import DataError, nearest
+from dask_outliers.methods import registry
+from dask_outliers.methods.base import Method
+
+_FLAGS = {"missing_values": "missing"}
+_KEYWORD = re.compile(
+    r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
+    r"|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)=(?:\[(.*?)\]|(?=(\S?)))"
+)
+
+
+def in_flags(message: str) -> str:
+    """A message of the library, with its keywords spelt as options."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, listed, following = match.groups()
+        gap = " " if listed or re.match(r"[\w'\"]", following or "") else ""
+        return f"--{_FLAGS.get(name, name).replace('_', '-')}{gap}{listed or ''}"
+
+    return _KEYWORD.sub(flag, message)
+
+
+def spelt(name: str, known: Iterable[str]) -> str | None:
+    """The file's spelling of a column's name, whatever its case and padding."""
+    alike = [other for other in known if other.strip().casefold() == name.strip().casefold()]
+    return name if name in alike else next(iter(alike), None)
+
+
+def column(name: str, known: Sequence[str], flag: str) -> str:
+    if (found := spelt(name, known)) is None:
+        raise DataError(f"{flag}: the file has no column {name!r}. {nearest(name, known)}")
+    return found
+
+
+def split(given: Sequence[str] | None, whole: Sequence[str] = ()) -> list[str]:
+    """The items of a repeated, comma-separated option. Names in `whole` keep their commas."""
+    lists = ([word] if spelt(word, whole) else word.split(",") for word in given or ())
+    return [item.strip() for items in lists for item in items if item.strip()]
+
+
+def columns(given: Sequence[str] | None, known: Sequence[str], flag: str) -> list[str]:
+    return [column(name, known, flag) for name in split(given, known)]
+
+
+def number(word: str) -> float | None:
+    try:
+        return value if math.isfinite(value := float(word)) else None
+    except ValueError:
+        return None
+
+
+def by_column(
+    items: Sequence[str], known: Sequence[str], default_for: Sequence[str], flag: str
+) -> dict[str, list[str]]:
+    """Items such as `-9` and `wages=-9` by column, those for all columns first."""
+    values: dict[str, list[str]] = {}
+    for item in sorted(items, key=lambda item: "=" in item):
+        name, _, value = item.rpartition("=")
+        for target in [column(name, known, flag)] if name else default_for:
+            values.setdefault(target, []).append(value)
+    return values
+
+
+def codes(
+    items: Sequence[str], known: Sequence[str], default_for: Sequence[str], flag: str
+) -> dict[str, list[float]]:
+    for item in items:
+        if number(item.rpartition("=")[2]) is None:
+            raise DataError(f"{flag} takes numbers, such as 0 or wages=0, not {item!r}.")
+    found = by_column(items, known, default_for, flag)
+    return {name: [float(value) for value in values] for name, values in found.items()}
+
+
+def is_code(item: str) -> bool:
+    """Whether an item of --missing is for the model. Words are for the reader."""
+    return "=" in item or number(item) is not None
+
+
+def _literal(word: str) -> Any:
+    try:
+        return ast.literal_eval(word.title() if word.lower() in ("true", "false", "none") else word)
+    except (ValueError, SyntaxError):
+        return word
+
+
+def method(name: str, given: Sequence[str] | None, flags: Sequence[str]) -> Method:
+    """A method's settings object, from its name and items such as `alpha=0.01`."""
+    chosen, settings = registry.resolve(name, {}), {}
+    valid = [field.name for field in dataclasses.fields(chosen)]
+    spellings = [f"--{setting.replace('_', '-')}" for setting in valid]
+    for item in given or ():
+        key, _, value = item.partition("=")
+        if key.replace("-", "_") not in valid:
+            raise DataError(
+                f"--{key} is neither an option nor a setting of {chosen.name}. "
+                + nearest(f"--{key}", [*spellings, *flags])
+            )
+        if not value:
+            raise DataError(f"--{key} needs a value.")
+        settings[key.replace("-", "_")] = _literal(value)
+    try:
+        return registry.resolve(chosen, settings)
+    except TypeError as error:
+        raise DataError(f"{chosen.name} cannot take {', '.join(given or ())}: {error}") from error

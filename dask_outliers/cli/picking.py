@@ -1,0 +1,166 @@
+"""Which columns of an unknown file to check, judged from their names and a sample of rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data import shapes
+from dask_outliers.data.dtypes import holds_numbers, to_floats
+from dask_outliers.engine.maps import reduce_placed_rows
+from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.numerics.arrays import Array
+
+_SAMPLE_CELLS, _SAMPLE_ROWS, _BLOCK_ROWS = 2_000_000, 20_000, 1_000_000
+_FEW_VALUES, _FEW_CLASSES, _ROWS_PER_VALUE = 10, 50, 5
+_LEAST_FILLED, _MANY_ZEROS, _LEAST_SERIAL = 0.25, 0.2, 20
+_ID = re.compile(r"\b(id|idnr|idno|ident|identifier|seqn|key|uuid|caseid|hhid|pid|serial)\b|\bnr$")
+_CODE = re.compile(
+    r"\b(code|zip|zipcode|postcode|fips|nace|naics|isic|phone|stratum|strata|psu|cluster)\b"
+    r"|^(year|month|date|wave|period|region|state|county|district|sector|industry)$"
+)
+_SAMPLING_WEIGHT = re.compile(
+    r"\b(sampl\w*|survey|design|final|person|household) ?(weight|wgt|wt)s?\b"
+    r"|^(pweight|pwgt|wgt|wght|perwt|hhwt|wt(mec|int)\w*( \w+)*)$"
+)
+_WEIGHT = re.compile(r"^(weights?|wt|w)$")
+_BODY = re.compile(r"\b(height|length|ht|bmi|waist|width)\b")
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The rows whose positions hash lowest, which no partitioning changes."""
+
+    rows: pd.DataFrame
+    size: int
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame, size: int) -> _Sample:
+        keys = pd.util.hash_array(rows.index.to_numpy())
+        return cls(
+            rows.take(np.argpartition(keys, size)[:size]) if len(rows) > size else rows, size
+        )
+
+    def merge(self, others: Sequence[_Sample]) -> _Sample:
+        filled = [part.rows for part in (self, *others) if len(part.rows)]
+        return self.of(pd.concat(filled), self.size) if filled else self
+
+
+def _sample(rows: pd.DataFrame, offset: int, size: int) -> _Sample:
+    return _Sample.of(rows.set_axis(np.arange(offset, offset + len(rows))), size)
+
+
+def sample(frame: Frame) -> pd.DataFrame:
+    """A bounded sample in the file's order, indexed by position, from one pass."""
+    size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(schema(frame).shape[1], 1))
+    return reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS).rows.sort_index()
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)).lower().strip()
+
+
+def observed(column: pd.Series, codes: Collection[float] = ()) -> Array:
+    """A numeric column's finite values that are not codes, sorted."""
+    values = to_floats(column)
+    return np.sort(values[np.isfinite(values) & ~np.isin(values, list(codes))])
+
+
+def _is_serial(column: pd.Series) -> bool:
+    """Whether the values are whole numbers that rise in step with the rows."""
+    if not holds_numbers(column) or len(column) < _LEAST_SERIAL:
+        return False
+    values = to_floats(column)
+    if not np.isfinite(values).all() or (values % 1).any():
+        return False
+    steps = np.diff(values) / np.diff(column.index)
+    shuffled = np.ptp(values) == len(values) - 1 and column.is_unique
+    return bool(shuffled or ((steps > 0).all() and np.median(steps) < 1.5))
+
+
+def find_id(rows: pd.DataFrame, taken: Collection[str]) -> str | None:
+    """The column that names the records: no value twice, and named or numbered like an id."""
+    unique = [n for n, c in rows.items() if n not in taken and c.notna().all() and c.is_unique]
+    named = [name for name in unique if _ID.search(_words(name))]
+    serial = [name for name in unique if _is_serial(rows[name])]
+    text = [name for name in unique if pd.api.types.is_string_dtype(rows[name])]
+    return next(iter(named + serial + text), None)
+
+
+def _described_class(rows: pd.DataFrame, name: str) -> str | None:
+    """A column of codes within each of which this column is constant."""
+    for other, codes in rows.items():
+        if other != name and _CODE.search(_words(other)):
+            per_class = rows[name].groupby(codes, observed=True).nunique()
+            if 1 < len(per_class) <= len(rows) / _ROWS_PER_VALUE and per_class.max() == 1:
+                return other
+    return None
+
+
+def find_weights(rows: pd.DataFrame, taken: Collection[str]) -> tuple[str, str] | None:
+    """The one column that is surely a sampling weight, and why. A "weight" may be in kilograms."""
+    found = []
+    for name, column in rows.items():
+        if name in taken or not holds_numbers(column) or not (to_floats(column) >= 0).all():
+            continue
+        if _SAMPLING_WEIGHT.search(_words(name)):
+            found.append((name, "named like a sampling weight"))
+        elif _WEIGHT.search(_words(name)) and (other := _described_class(rows, name)):
+            found.append((name, f"named like a weight, and constant within {other!r}"))
+    return found[0] if len(found) == 1 else None
+
+
+def _by_name(rows: pd.DataFrame, name: str, *, whole: bool) -> str | None:
+    words = _words(name)
+    bodily = any(_BODY.search(_words(other)) for other in rows.columns)
+    if _SAMPLING_WEIGHT.search(words) or (_WEIGHT.search(words) and not bodily):
+        return "perhaps a sampling weight: if so, pass it as --weights"
+    if whole and (_ID.search(words) or _is_serial(rows[name])):
+        return "an identifier"
+    return "named like a code" if whole and _CODE.search(words) else None
+
+
+def _objection(rows: pd.DataFrame, name: str, codes: Collection[float]) -> str | None:
+    if not rows[name].notna().any():
+        return "empty"
+    if not holds_numbers(rows[name]):
+        return "not numbers"
+    values = observed(rows[name], codes)
+    distinct = np.unique(values)
+    if len(distinct) < 2:
+        return "one value only"
+    whole = not (distinct % 1).any()
+    if reason := _by_name(rows, name, whole=whole):
+        return reason
+    repeated = len(values) >= _ROWS_PER_VALUE * len(distinct)
+    if whole and (len(distinct) == 2 or (repeated and len(distinct) <= _FEW_VALUES)):
+        return "a few whole values, like a code"
+    if repeated and (other := _described_class(rows, name)):
+        return f"constant within {other!r}"
+    if whole and repeated and distinct[0] == 1 and distinct[-1] == len(distinct) <= _FEW_CLASSES:
+        return "numbered from 1, like a code"
+    return None
+
+
+def left_out(
+    rows: pd.DataFrame, candidates: Sequence[str], codes: dict[str, list[float]]
+) -> dict[str, str]:
+    """The candidates that are no measurements, or too sparse beside the others, each with why."""
+    reasons = {name: _objection(rows, name, codes.get(name, ())) for name in candidates}
+    filled = {n: len(observed(rows[n], codes.get(n, ()))) for n in candidates if not reasons[n]}
+    for name, count in filled.items():
+        if count < _LEAST_FILLED * max(filled.values()):
+            reasons[name] = "mostly empty"
+    return {name: reason for name, reason in reasons.items() if reason}
+
+
+def has_many_zeros(values: Array) -> bool:
+    """Whether zeros are a class of their own among amounts, and not the low end of a count."""
+    if not len(values) or values[0] < 0 or np.mean(values == 0) < _MANY_ZEROS:
+        return False
+    others = values[values > 0]
+    return len(np.unique(others)) > _FEW_VALUES and shapes.middle_tie(others)[1] < 0.5

@@ -1,0 +1,106 @@
+"""The arguments of `fit`: those that the user gave, and choices for the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dask_outliers.cli import arguments, picking
+from dask_outliers.data import shapes
+from dask_outliers.data.dtypes import holds_numbers
+from dask_outliers.errors import DataError, listing
+
+
+@dataclass
+class Plan:
+    """`fit` holds keywords. `choices` and `left_out` say what was decided for the user, and why."""
+
+    fit: dict[str, Any] = field(default_factory=dict)
+    choices: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def by_reason(left_out: Mapping[str, str]) -> list[str]:
+    """One line for each reason, with its columns."""
+    return [
+        f"{listing([name for name in left_out if left_out[name] == reason], 20)}: {reason}"
+        for reason in dict.fromkeys(left_out.values())
+    ]
+
+
+def _roles(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> list[str]:
+    """Fill in the roles, and return the columns that have one."""
+    known, fit = list(rows.columns), plan.fit
+    for role in ("columns", "by", "covariates"):
+        fit[role] = arguments.columns(options.get(role), known, f"--{role}")
+    taken = [*fit["columns"], *fit["by"], *fit["covariates"]]
+    for role in ("id", "weights"):
+        name = options.get(role)
+        if name is not None and (name != "none" or name in known):
+            fit[role] = arguments.column(name, known, f"--{role}")
+            taken.append(fit[role])
+    if options.get("id") is None and (name := picking.find_id(rows, taken)):
+        fit["id"] = name
+        taken.append(name)
+        plan.choices.append(f"{name!r} names the records: it identifies each row (--id).")
+    if options.get("weights") is None and not fit["columns"]:  # noqa: SIM102
+        if found := picking.find_weights(rows, taken):
+            fit["weights"] = found[0]
+            taken.append(found[0])
+            plan.choices.append(f"{found[0]!r} weights the rows: {found[1]} (--weights none).")
+    return taken
+
+
+def _unnamed_codes(values: Mapping[str, Any]) -> list[str]:
+    found = {name: shapes.suspicious_codes(ordered) for name, ordered in values.items()}
+    return [
+        f"{code:.15g} is frequent in {listing(n for n in found if code in found[n])}, and far from "
+        f"the other values. If it means no answer, pass --missing {code:.15g}."
+        for code in sorted({code for codes in found.values() for code in codes})
+    ]
+
+
+def make_plan(rows: pd.DataFrame, options: Mapping[str, Any]) -> Plan:
+    """Decide from a sample of the rows whatever the options leave open."""
+    plan, known = Plan(), list(rows.columns)
+    fit, taken = plan.fit, _roles(plan, rows, options)
+    items = [item for item in arguments.split(options.get("missing")) if arguments.is_code(item)]
+    if not fit["columns"]:
+        free = [name for name in known if name not in taken]
+        plan.left_out = picking.left_out(
+            rows, free, arguments.codes(items, known, free, "--missing")
+        )
+        fit["columns"] = [name for name in free if name not in plan.left_out]
+        if not fit["columns"]:
+            why = "; ".join(by_reason(plan.left_out)) or "each has another role"
+            raise DataError(
+                f"no column looks like a measurement ({why}). Name some with --columns."
+            )
+        plan.choices.insert(0, "The columns checked are those that hold measurements (--columns).")
+    numeric = [*fit["columns"], *(n for n in fit["covariates"] if holds_numbers(rows[n]))]
+    missing = fit["missing_values"] = arguments.codes(items, known, numeric, "--missing")
+    asked = arguments.split(options.get("not_applicable"))
+    outside = fit["not_applicable"] = arguments.codes(
+        [item for item in asked if item != "none"], known, fit["columns"], "--not-applicable"
+    )
+    values = {
+        name: picking.observed(rows[name], [*missing.get(name, ()), *outside.get(name, ())])
+        for name in numeric
+        if holds_numbers(rows[name])
+    }
+    zeros = [n for n in fit["columns"] if n in values and picking.has_many_zeros(values[n])]
+    if zeros and not asked:
+        outside.update({name: [0.0] for name in zeros})
+        plan.choices.append(
+            f"Zeros are frequent in {listing(zeros)}, and count as true answers outside the model "
+            "(--not-applicable none)."
+        )
+    plan.warnings = _unnamed_codes(values)
+    given = ["auto", *arguments.split(options.get("transform"))]
+    transforms = arguments.by_column(given, known, numeric, "--transform")
+    fit["transform"] = {name: kinds[-1] for name, kinds in transforms.items()}
+    return plan

@@ -1,0 +1,94 @@
+"""Everything that a run writes, given a frame and its model."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dask_outliers.cli import arguments, tables
+from dask_outliers.cli.plan import Plan, by_reason
+from dask_outliers.engine.partitions import Frame
+from dask_outliers.errors import DataWarning
+from dask_outliers.io.output import NAMES, Drafts
+from dask_outliers.models.base import Model
+
+
+@dataclass(frozen=True)
+class Input:
+    """An opened file. `kind` is that of its outputs, and `command` repeats the run."""
+
+    frame: Frame
+    title: str
+    kind: str
+    notes: tuple[str, ...]
+    command: str
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinite numbers."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _doubts(model: Model, plan: Plan) -> list[str]:
+    """The plan's warnings and the model's. The plan has seen more rows, so its codes stand."""
+    own = [text for text in model.warnings if not (plan.warnings and "that is a code" in text)]
+    if not tables.predicts(model):
+        own.append(f"{model.method} predicts no values, so there are no edits and no imputed file.")
+    return [*plan.warnings, *map(arguments.in_flags, own)]
+
+
+def write_results(
+    source: Input, model: Model, plan: Plan, drafts: Drafts, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Write every output as a draft, and return the summary."""
+    treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
+    found = tables.write_tables(source.frame, model, drafts, source.kind, **treatment)
+    model.save(drafts.path("model.json"))
+    if not options["no_report"]:
+        from dask_outliers.report.page import report
+
+        left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
+        notes = (*plan.warnings, *source.notes, *plan.choices, *left_out)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            path = drafts.path("report.html")
+            report(
+                source.frame, model, path, title=source.title, command=source.command, notes=notes
+            )
+    counts, roles = found.counts, model.layout.roles
+    summary = {
+        "input": source.title,
+        "command": source.command,
+        "method": model.method,
+        "settings": {name: _finite(value) for name, value in model.settings.items()},
+        "converged": bool(model.converged),
+        "columns": model.columns,
+        "id": roles.id,
+        "weights": roles.weights,
+        "by": list(roles.by),
+        "transforms": model.transforms,
+        "relations": model.relations,
+        "left_out": plan.left_out,
+        "choices": plan.choices,
+        "notes": list(source.notes),
+        "warnings": _doubts(model, plan),
+        "n_rows": counts["rows"],
+        "n_outliers": counts["outliers"],
+        "n_unjudged": counts["unjudged"],
+    }
+    if tables.predicts(model):
+        changed = counts["edited"] + counts["winsorized"]
+        summary |= {
+            "n_edits": counts["edits"],
+            "n_imputed": counts["imputed"],
+            "n_changed": changed,
+        }
+    summary["worst"] = [{k: _finite(v) for k, v in record.items()} for record in found.worst]
+    summary["files"] = [*(name for name in NAMES if drafts.path(name).exists()), "summary.json"]
+    text = json.dumps(summary, indent=2, ensure_ascii=True, default=str)
+    drafts.path("summary.json").write_text(text + "\n", encoding="utf-8")
+    return summary
