@@ -243,7 +243,7 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
         return f"{name} ({f'{shown:,} of ' * (shown < total)}{total:,})"
 
     keys = {
-        counted("accepted", len(good[0]), summary.n_rows - summary.n_outliers): style.ACCEPTED,
+        counted("not flagged", len(good[0]), summary.n_rows - summary.n_outliers): style.ACCEPTED,
         counted("outliers", len(bad[0]), summary.n_outliers): style.FLAGGED,
     }
     if outlined:
