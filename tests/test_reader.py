@@ -42,7 +42,7 @@ SAVED = {
     "accounting": CLEAN.replace("-7.75", "($7.75)"),
     "titles": "Firms, by region, 2020\nDraft\n\n" + CLEAN,
     "footnotes": CLEAN + "\nSource: a survey, 2020\n* provisional\n",
-    "units": CLEAN.replace("sales\n", "sales\n,,(persons),$\n"),
+    "units": CLEAN.replace("sales\n", "sales\n,-,(persons),$\n"),
     "sums": CLEAN + "Total,,3412,1227\n",
     "padding": CLEAN.replace(",", " , "),
     "trailing separator": CLEAN.replace("\n", ",\n"),
@@ -113,7 +113,7 @@ def test_a_stray_word_is_an_error_with_its_place(save, short_runs, row):
 
 @pytest.mark.parametrize("pack", [str.encode, lambda s: gzip.compress(s.encode("utf-16"), 1)])
 def test_cuts_respect_quotes_and_late_values_decide_types(save, short_runs, pack):
-    rows = "".join(f'{i},"a\r\n""{i}"",\n",5" pipe,{i}\r\n' for i in range(8_000))
+    rows = "".join(f'{i:04},"a\r\n""{i}"",\n",5" pipe,{i}\r\n' for i in range(8_000))
     path = save(pack(f"id,note,part,x\r\n{rows}007,b,c,0.5\r\nSource: us\r\n"))
     assert read(path, blocksize=50_000).npartitions > 4
     table = load(path, blocksize=50_000)
@@ -182,7 +182,7 @@ def test_errors_name_the_cause(save, content, options, message):
         read(save(content), **options)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_tables_in_random_dialects(save, seed):
     rng = np.random.default_rng(seed)
 

@@ -134,12 +134,20 @@ def _sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
     if _cast(values, pa.float64()) is not None:
         if _cast(values, pa.int64()) is not None:
             return sorts
-        plain, units = values, {}
-    else:
-        plain, units = _plain(values), {"unit": match(values, UNIT)}
+        if options.thousands is None:  # the common case, without the costly patterns
+            either = match(values, r"^[-+]?[1-9]\d{0,2}\.\d{3}$")
+            pointed, other = pc.match_substring(values, "."), match(values, r"[eEnN]|\d{19}")
+            return sorts | {
+                ".": pc.and_not(pointed, either),
+                "either": either,
+                "fraction.": pc.or_(pointed, other),
+                "fraction,": other,
+            }
+    plain = _plain(values)
     point, comma = (match(plain, _pattern(mark, options.thousands)) for mark in ".,")
     number = pc.or_(point, comma)
-    return sorts | units | {
+    return sorts | {
+        "unit": match(values, UNIT),
         "number": number,
         "word": pc.invert(number),
         "truth": pc.and_(match(values, "(?i)^(true|false)$"), pc.invert(number)),

@@ -52,6 +52,8 @@ def _sheet(path: Path, options: Options, findings: Findings) -> list[list[object
         with path.open("rb") as stream:
             book = calamine.CalamineWorkbook.from_filelike(stream)
         names, visible = book.sheet_names, calamine.SheetVisibleEnum.Visible
+        if not names:
+            raise DataError(f"{path.name} holds no sheet.")
         shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == visible]
         if options.sheet is not None:
             known = {str(i): name for i, name in enumerate(names, 1)}

@@ -132,7 +132,8 @@ def _sums(rows: Sequence[Row]) -> bool:
 def count_units(below: Sequence[Row], findings: Findings) -> int:
     """1 if the row `below` the names gives units of measurement, else 0."""
     cells = filled(below[0]) if below else []
-    if not cells or _has_values(below[0]) or not all(UNIT.fullmatch(cell) for cell in cells):
+    cells = [cell for cell in cells if cell != "-"]
+    if not cells or not all(UNIT.fullmatch(cell) for cell in cells):
         return 0
     if not any(numbers(row) for row in below[1:]):
         return 0

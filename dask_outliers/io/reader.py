@@ -182,7 +182,10 @@ def _parquet(source: Path, paths: list[Path], findings: Findings) -> dd.DataFram
         if odd := held ^ (first := first or held):
             raise DataError(f"{path.name} and {paths[0].name} differ in {listing(sorted(odd))}.")
     nested = source.is_dir() and any("=" in path.parent.name for path in paths)
-    frame = dd.read_parquet(str(source) if nested else [str(path) for path in paths])
+    try:
+        frame = dd.read_parquet(str(source) if nested else [str(path) for path in paths])
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise DataError(f"{source.name} has damaged Parquet metadata: {error}") from error
     findings.notes.append("Parquet, with its stored types.")
     names = column_names([str(name) for name in frame.columns], source.name, findings)
     renamed = {old: new for old, new in zip(frame.columns, names, strict=True) if old != new}
