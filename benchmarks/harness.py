@@ -40,13 +40,13 @@ writeBin(c(min(times), as.double(result)), "{folder}/out")
 
 
 def survey(
-    n: int, missing: float = 0.0, column: str | None = None
+    n: int, missing: float = 0.0, column: str | None = None, seed: int = 0
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Ten variables with correlation 0.7^|i-j| and weights of 1, 2 or 5; and the spoilt rows.
 
     In 2% of the rows one cell is moved by 6.9: that of `column`, or else any. It is never missing.
     """
-    rng, p = np.random.default_rng(0), len(COLUMNS)
+    rng, p = np.random.default_rng(seed), len(COLUMNS)
     lags = np.abs(np.subtract.outer(np.arange(p), np.arange(p)))
     values = np.linalg.cholesky(0.7**lags) @ rng.standard_normal((p, n))
     wrong = rng.random(n) < 0.02

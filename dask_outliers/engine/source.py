@@ -178,6 +178,14 @@ class Source:
         self.exhaustive = bool(rates.min() == 1)
         self._frame, self._cache, self._opening_passes = frame, cache, self.n_passes
         self._blocks: Partitions | None = None
+        self._caches: list[Partitions] = []
+
+    def close(self) -> None:
+        """Let go of the cached blocks of this source and of all that were made from it."""
+        while self._caches:
+            cached = self._caches.pop().parts
+            assert isinstance(cached, list)
+            cached.clear()
 
     @cached_property
     def records(self) -> pd.DataFrame:
@@ -198,7 +206,7 @@ class Source:
             progress=self._progress,
         )
         source.n_passes += self.n_passes
-        source._opening_passes = source.n_passes
+        source._opening_passes, source._caches = source.n_passes, self._caches
         return source
 
     def _sample_sizes(self) -> Array:
@@ -224,6 +232,8 @@ class Source:
         if self._blocks is None and self._worth_caching():
             blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
             self._blocks = blocks.persist(self._progress)
+            self._blocks = replace(self._blocks, parts=list(self._blocks.parts))
+            self._caches.append(self._blocks)
         self.n_passes += 1
         if self._blocks is not None:
             return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce(self._progress)

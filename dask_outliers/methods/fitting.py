@@ -49,7 +49,8 @@ def opened(
         source = Source(frame, assigned, seed=seed, cache=cache, copies=copies, progress=watcher)
         chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
         outside = chosen.census.untransformable
-        yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
+        with contextlib.closing(source):
+            yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
 
 
 def warn(messages: tuple[str, ...]) -> None:

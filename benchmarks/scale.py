@@ -1,0 +1,160 @@
+"""Fits and whole runs on Parquet files too large to treat casually, each in a process of its own.
+
+    python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [small] [--folder DIR]
+
+The files need up to 12 GB in a temporary folder, and are deleted afterwards. Unix only.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from harness import COLUMNS, print_table, survey
+
+Row = dict[str, str]
+PART_ROWS = 500_000
+COMMAND = str(Path(sys.executable).with_name("dask-outliers"))
+
+
+def write(
+    folder: Path, n_parts: int, change: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+) -> Path:
+    """Files of PART_ROWS rows with 5% of cells missing. Past ten, they repeat as hard links."""
+    folder.mkdir()
+    for i in range(n_parts):
+        if i < 10:
+            part = survey(PART_ROWS, 0.05, seed=i)[0]
+            (change(part) if change else part).to_parquet(folder / f"{i}.parquet", index=False)
+        else:
+            os.link(folder / f"{i % 10}.parquet", folder / f"{i}.parquet")
+    return folder
+
+
+def child(command: list[str]) -> tuple[float, float, str]:
+    """Run a command; return its seconds, its peak resident GB and its output."""
+    start = time.perf_counter()
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    output = process.stdout.read() if process.stdout else ""
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+
+
+def timed_fit(path: str, method: str, options: dict[str, Any], workers: int) -> dict[str, float]:
+    """In the child: warm the kernels, then time a scan and a fit."""
+    if workers:
+        from distributed import Client
+
+        Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    frame = dd.read_parquet(path)
+    survey(200_000, 0.05)[0].pipe(dd.from_pandas, npartitions=4).outliers.fit(method, weights="w")
+    start = time.perf_counter()
+    frame.sum().compute()
+    scanned = time.perf_counter()
+    model = frame.outliers.fit(method, weights="w", cache=False, **options)
+    return {"scan": scanned - start, "fit": time.perf_counter() - scanned, "passes": model.n_passes}
+
+
+def fit(work: str, path: Path, method: str, workers: int = 0, **options: Any) -> Row:
+    job = json.dumps([str(path), method, options, workers])
+    _, peak, output = child([sys.executable, __file__, "--child", job])
+    found = json.loads(output)
+    return {
+        "Work": f"`{method}`, {work}",
+        "Seconds": f"{found['fit']:.1f}",
+        "Scans": f"{found['fit'] / found['scan']:.1f}",
+        "Passes": str(found["passes"]),
+        "Peak GB": "" if workers else f"{peak:.2f}",
+    }
+
+
+def fits(folder: Path) -> Iterator[Row]:
+    path = write(folder / "rows", 40)
+    for method in ("bacon-eem", "contaminated-normal", "cellwise"):
+        yield fit("20 M rows", path, method)
+
+
+def groups(folder: Path) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    path = write(folder / "groups", 10, lambda f: f.assign(g=rng.integers(5000, size=len(f))))
+    yield fit("5 M rows, 1 group", path, "bacon-eem", columns=COLUMNS)
+    yield fit("5 M rows, 5,000 groups", path, "bacon-eem", columns=COLUMNS, by="g")
+
+
+def shapes(folder: Path) -> Iterator[Row]:
+    frame, rng = survey(5_000_000, 0.05)[0], np.random.default_rng(0)
+    frame.to_parquet(folder / "one.parquet", index=False, row_group_size=len(frame))
+    yield fit("5 M rows in 1 partition", folder / "one.parquet", "bacon-eem")
+    dd.from_pandas(frame, npartitions=5000).to_parquet(folder / "many", write_index=False)
+    yield fit("5 M rows in 5,000 files", folder / "many", "bacon-eem")
+    values = rng.standard_normal((200_000, 100)) + rng.standard_normal((200_000, 1))
+    wide = pd.DataFrame(values).mask(rng.random(values.shape) < 0.1).add_prefix("x").assign(w=1.0)
+    dd.from_pandas(wide, npartitions=8).to_parquet(folder / "wide", write_index=False)
+    yield fit("200,000 rows by 100, 10% missing", folder / "wide", "bacon-eem")
+
+
+def workers(folder: Path) -> Iterator[Row]:
+    path = write(folder / "workers", 40)
+    for count in (1, 2):
+        yield fit(f"20 M rows, {count} of 2 worker processes", path, "bacon-eem", workers=count)
+
+
+def run(folder: Path) -> Iterator[Row]:
+    if shutil.disk_usage(folder).free < 12e9:
+        raise SystemExit(f"{folder} needs 12 GB free. Name another with --folder.")
+    for n_parts in (20, 200):
+        path, out = write(folder / f"in{n_parts}", n_parts, lambda f: f.round(2)), folder / "out"
+        seconds, peak, _ = child([COMMAND, "run", str(path), "--out", str(out), "--weights", "w"])
+        shutil.rmtree(out)
+        work = f"`dask-outliers run`, {n_parts * PART_ROWS // 10**6} M rows, all outputs"
+        yield {"Work": work, "Seconds": f"{seconds:.0f}", "Peak GB": f"{peak:.2f}"}
+
+
+def small(folder: Path) -> Iterator[Row]:
+    survey(500, 0.05)[0].to_csv(folder / "small.csv", index=False)
+    command = [COMMAND, "run", str(folder / "small.csv"), "--out", str(folder / "small")]
+    commands = {
+        "`dask-outliers run`, 500 rows, no report": [*command, "--no-report", "--overwrite"],
+        "`import dask.dataframe`": [sys.executable, "-c", "import dask.dataframe"],
+    }
+    for work, words in commands.items():
+        yield {"Work": work, "Seconds": f"{min(child(words)[0] for _ in range(3)):.2f}"}
+
+
+PARTS = {
+    "fit": fits,
+    "groups": groups,
+    "shapes": shapes,
+    "workers": workers,
+    "run": run,
+    "small": small,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default all")
+    parser.add_argument("--folder", help="where to put the temporary files")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        print(json.dumps(timed_fit(*json.loads(arguments.child))))
+    else:
+        rows = []
+        for name in arguments.parts or PARTS:
+            with tempfile.TemporaryDirectory(dir=arguments.folder) as temporary:
+                rows += PARTS[name](Path(temporary))
+        print_table(rows)
