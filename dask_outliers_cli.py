@@ -41,7 +41,8 @@ def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
-One, Many = str | None, list[str] | None
+One = str | None
+Many = list[str] | None
 File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted glob.")]
 Out = Annotated[Path, _option("DIR", "The folder for the results.", "--out", "-o")]
 Missing = Annotated[Many, _option("CODES", "Codes or words for no answer: -99, n/a, wages=-9.")]

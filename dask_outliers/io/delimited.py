@@ -123,7 +123,7 @@ def _separator(head: str) -> str:
         single = re.compile(r"-?[\d.]+(,\d+)?|\D{0,4}")
         if all(single.fullmatch(line) for line in lines[1:]):
             return ";" if "," in head else ","
-    scores = {}
+    scores: dict[str, int] = {}
     for sep in SEPARATORS:
         rows = [row for row in _rows(head, sep, layout.EDGE) if row]
         widths = Counter(len(row) for row in rows if len(row) > 1)

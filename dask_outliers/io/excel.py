@@ -31,7 +31,8 @@ def read_excel(path: Path, options: Options, findings: Findings) -> dd.DataFrame
     cells, tallies = dict(zip(names, arrays, strict=True)), {name: Tally() for name in names}
     for j, name in enumerate(names):
         tallies[name].add(cells[name], first + 1 + kept, file, options)
-        if not comma and any(isinstance(row[j], float) and row[j] % 1 for row in values[first:]):
+        stored = (row[j] for row in values[first:])
+        if not comma and any(isinstance(value, float) and value % 1 for value in stored):
             tallies[name].counts["."] += 1  # a stored number is never ambiguous
     typed = decide(tallies, ",", options, findings)
     frame = pd.DataFrame({c.name: c.convert(cells[c.name], options) for c in typed})
