@@ -136,3 +136,15 @@ def test_sepe_flags_a_share_that_can_be_reviewed(method, shared):
     options = {"columns": TOTALS, "weights": "weight", "not_applicable": [0], "transform": "log"}
     model, scored = fitted(shared.data("sepe.csv"), method, **options)
     assert flags(scored).sum() < 0.1 * model.n_rows
+
+
+@pytest.mark.parametrize("method", ["cellwise", "bacon-eem"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_few_rows_that_have_a_rare_column_are_not_flagged_for_it(method, seed):
+    frame = normal(600, 10, seed)
+    frame.iloc[20:, 0] = np.nan
+    frame.iloc[-1, 5] += 30 * frame.iloc[:, 5].std()
+    model, scored = fitted(frame, method)
+    assert model.converged
+    assert not scored["outlier"].iloc[:20].any()
+    assert scored["outlier"].iloc[-1]

@@ -12,7 +12,7 @@ import numpy as np
 
 from dask_outliers.engine.solve import in_shards, on_block
 from dask_outliers.engine.source import Source
-from dask_outliers.numerics.arrays import Array, choose
+from dask_outliers.numerics.arrays import Array, outer
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import TOLERANCE, Solution, fixed_point
@@ -45,12 +45,12 @@ def patterns_fit(source: Source) -> bool:
 
 
 def ridged(estimate: Estimate, ridge: Array) -> Estimate:
-    """Shrink each group's correlations by its share `ridge`."""
+    """Shrink correlations by the share `ridge`, which is by group, or by group and column."""
     if not ridge.any():
         return estimate
-    diagonal = np.eye(estimate.center.shape[1])
-    shrunk = estimate.scatter * (1 - ridge[:, None, None] * (1 - diagonal))
-    return replace(estimate, scatter=choose(ridge > 0, shrunk, estimate.scatter))
+    kept = np.sqrt(1 - ridge.reshape(len(ridge), -1))
+    factors = np.where(np.eye(estimate.center.shape[1], dtype=bool), 1, outer(kept))
+    return replace(estimate, scatter=estimate.scatter * factors)
 
 
 def eem_step(rows: Rows, estimate: Estimate) -> Estimate:

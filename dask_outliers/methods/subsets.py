@@ -17,7 +17,7 @@ from dask_outliers.engine.solve import refine
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.eem import SUMMARY_CELLS, Patterns, eem, patterns_fit, ridged
 from dask_outliers.numerics import kernels
-from dask_outliers.numerics.arrays import Array, choose
+from dask_outliers.numerics.arrays import Array, choose, ratio
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import TOLERANCE, Solution
@@ -69,6 +69,19 @@ def ridge_for(tally: Array, d: int) -> Array:
     return _PRIOR_ROWS * lacking / (size + 1) * np.minimum(10 * d / size, 1) ** 2
 
 
+def _ridge_by_column(block: Block, tally: Array) -> Array:
+    """`ridge_for`, and up to d rows' worth more for a column that most rows lack.
+
+    The others would else predict it too well in the subset, and shut out its remaining rows.
+    """
+    d, size, first = len(block.values), np.maximum(tally[_SIZE], 1)[:, None], block.starts[:-1]
+    seen, weights = ~np.isnan(block.values[:, first]), np.add.reduceat(block.weights, first)
+    total, *parts = (np.bincount(block.run_group, w, len(size)) for w in (weights, *seen * weights))
+    share = ratio(np.array(parts), total).T
+    prior = d * np.maximum(1 - 2 * share, 0) ** 2 * (d / np.maximum(share * size, d)) ** 2
+    return np.minimum(ridge_for(tally, d)[:, None] + prior / (size + prior), 0.9)
+
+
 def _reach(block: Block, estimate: Estimate, cutoffs: Array, measure: Measure = distances) -> Array:
     """Each row's squared distance as a multiple of its cutoff."""
     return measure(block, estimate) / block.lookup(cutoffs)
@@ -99,7 +112,7 @@ def fit_subset(
         start,
         max_iter=_ROUGH_STEPS if rough else _EM_STEPS,
         tolerance=_ROUGH_TOLERANCE if rough else TOLERANCE,
-        ridge=ridge_for(tally, len(points.values)),
+        ridge=_ridge_by_column(points, tally),
         active=active,
     )
 
@@ -227,7 +240,7 @@ def _by_passes(
         moments, tally = rows.reduce(_subset_moments, estimate, state.estimate, cutoffs, measure)
         if rows is source:
             tallies.append(tally)
-        return ridged(moments.maximize(estimate), ridge_for(tallies[0], estimate.center.shape[1]))
+        return ridged(moments.maximize(estimate), _ridge_by_column(source.sample, tallies[0]))
 
     estimate, converged, _ = refine(step, source, state.estimate, _EM_PASSES)
     tally = tallies[0] if tallies else np.zeros((3, len(estimate)))
