@@ -213,3 +213,12 @@ def test_the_clean_density_is_a_marginal_t():
         law = stats.multivariate_t(estimate.center[g, seen], estimate.scatter[g][seen][:, seen], DF)
         expected.append(law.logpdf(row[seen]))
     np.testing.assert_allclose(clean_log_density(values, groups, estimate)[0], expected)
+
+
+def test_a_tiny_record_is_not_rescaled_into_a_giant():
+    rng = np.random.default_rng(0)
+    logs = 0.45 * rng.normal(size=(2000, 1)) + 0.2 * rng.normal(size=(2000, 8))
+    model = pd.DataFrame(500 * np.exp(logs)).outliers.fit("bacon-eem", transform="log")
+    edits = pd.DataFrame([[0.0006] * 8, [0.003] * 8]).outliers.suggest_edits(model)
+    assert edits.loc[0, "suggested"].tolist() == [600] * 8
+    assert not is_slip(edits.loc[1]).any()

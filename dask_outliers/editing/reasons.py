@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
-from dask_outliers.editing.slips import PLAIN, Doubted, Repairs, candidates
+from dask_outliers.editing.slips import PLAIN, SWAP, Doubted, Repairs, candidates
 from dask_outliers.editing.suspects import Suspects
 from dask_outliers.editing.values import Range
 from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.arrays import HUGE, Array, ratio
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import clean_log_density, noise_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
@@ -24,6 +24,7 @@ _ORDINARY = 0.005
 #: The prior odds of noise in a given cell, and in a further cell of a row that has an error.
 _FIRST_ERROR, _FURTHER_ERROR = 0.005, 0.02
 _REACH = 8.0  # standard deviations from the centre within which a repair is considered
+_FORM_REACH = 3.0  # the same for the root mean square of a rescaled form's cells
 _MOST_SLIPS = 4
 _CHUNK_CELLS = 1 << 18
 
@@ -125,8 +126,8 @@ def _best_slips(
     """The winning repair of the rows that have one, the repaired rows, and their suspects left."""
     groups = rows.groups
     center = from_covariates(rows.values, groups, estimate)
-    reach = _REACH * estimate.residual_spread[groups].T
-    low, high = (_by_variable(limits, center + side * reach) for side in (-1, 1))
+    spread = estimate.residual_spread[groups].T
+    low, high = (_by_variable(limits, center + side * _REACH * spread) for side in (-1, 1))
     repairs = candidates(Doubted(rows.written, low, high, rows.suspect, rows.rival), limits)
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
     noise = _noise(rows, estimate, limits, log_slope)
@@ -149,7 +150,12 @@ def _best_slips(
     no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
 
     best = _winners(repairs, left, score, no_slip)
-    won = best[p_value[best] >= _ORDINARY]
+    # A rescaled form keeps its ratios, so its p-value says little. Its size must be ordinary too.
+    changed = ~np.isnan(repairs.new[:, best])
+    away = ratio(values[estimate.n_covariates :, best] - center[:, row[best]], spread[:, row[best]])
+    outsized = np.where(changed, away**2 - _FORM_REACH**2, 0).sum(axis=0) > 0
+    outsized &= (changed.sum(axis=0) > 1) & (repairs.kind[best] != SWAP)
+    won = best[(p_value[best] >= _ORDINARY) & ~outsized]
     return repairs.take(won), values[:, won], left[:, won]
 
 
