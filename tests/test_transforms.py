@@ -110,3 +110,18 @@ def test_a_scaled_asinh():
     mass = integrate.quad(lambda z: 50 * np.sinh(1 + z / 2) * stats.norm.pdf(z), -1, 2)[0]
     mean = transform.mean(*np.array([[1.0], [0.5], [-1.0], [2.0]]))
     assert mean[0] == pytest.approx(mass / (stats.norm.cdf(2) - stats.norm.cdf(-1)))
+
+
+def test_zeros_in_nearly_half_of_the_rows_do_not_hide_the_skew():
+    amounts = np.random.default_rng(0).lognormal(3, 2, 510).round() + 1
+    assert chosen(np.append(amounts, np.zeros(490))) == "asinh"
+
+
+def test_amounts_with_zeros_are_given_no_negative_value_unless_bounds_allow_it():
+    frame = np.exp(np.random.default_rng(0).normal(3, 1, (1500, 3))).round(1)
+    frame = pd.DataFrame(frame, columns=["a", "b", "c"])
+    frame.loc[:299, "a"], frame.loc[1000:, "a"] = 0, np.nan
+    model = frame.outliers.fit(transform="auto")
+    assert frame.outliers.impute(model, method="draw")["a"].min() >= 0
+    free = frame.outliers.impute(model, method="draw", bounds={"a": (None, None)})
+    assert free["a"].min() < 0

@@ -15,7 +15,7 @@ from dask_outliers.numerics.arrays import Array
 
 _MILD_SKEW = 0.1  # that of a lognormal whose standard deviation is 16% of its mean
 _LEAST_VALUES = 10
-_STRAY_ZEROS, _STRAY_NEGATIVES = 0.01, 0.05
+_STRAY_ZEROS, _STRAY_NEGATIVES, _MANY_ZEROS = 0.01, 0.05, 0.25
 _NEARLY_CONSTANT = 0.9
 
 
@@ -41,6 +41,8 @@ def best_transform(ordered: Array, least_skew: float = _MILD_SKEW) -> Transform:
     if ordered[-1] <= 0:
         return Transform()
     candidate = _log_like(np.append(0.0, ordered) if mirrored and ordered[0] > 0 else ordered)
+    if np.mean(ordered == 0) > _MANY_ZEROS and (ordered > 0).sum() >= _LEAST_VALUES:
+        ordered = ordered[ordered != 0]  # else the zeros are the bulk, and the amounts its errors
     # About 0 an asinh draws everything in, so it would make a cluster of errors pass for a tail.
     signed = np.mean(ordered < 0) > _STRAY_NEGATIVES
     values = shapes.bulk(ordered, Transform() if signed else candidate).copy()
@@ -92,7 +94,9 @@ def choose_transforms(roles: Roles, records: Callable[[], pd.DataFrame]) -> Role
         if not variable.auto:
             return variable
         ordered = shapes.sorted_values(variable, rows, in_range=False)
-        return replace(variable, transform=best_transform(ordered))
+        transform = best_transform(ordered)
+        amount = transform.name == "asinh" and bool(ordered[0] >= 0)
+        return replace(variable, transform=transform, amount=amount)
 
     return replace(
         roles,

@@ -27,6 +27,8 @@ class Variable:
 
     `auto` says that the transform is for the fit to choose; it is "none" until then. `set_aside`
     is the code in `not_applicable`, if any, that the fit put there because most rows share it.
+    `amount` says that the fit chose an asinh for zeros among positive values, so that no negative
+    value is written unless the user's bounds allow it.
     """
 
     name: Hashable
@@ -35,6 +37,7 @@ class Variable:
     not_applicable: tuple[float, ...] = ()
     auto: bool = False
     set_aside: float | None = None
+    amount: bool = False
 
     def read(self, frame: pd.DataFrame) -> tuple[Array, Array | None, int]:
         """Read the column on the user's scale.

@@ -156,7 +156,11 @@ def ranges(
         Range(
             variable.transform,
             frame[variable.name].dtype,
-            *_pair(variable.name, given.get(variable.name, (None, None)), variable.transform.floor),
+            *_pair(
+                variable.name,
+                given.get(variable.name, (0 if variable.amount else None, None)),
+                variable.transform.floor,
+            ),
             codes=(*variable.missing_values, *variable.not_applicable),
             factors=_factors(variable.name, units.get(variable.name)),
         )
