@@ -42,6 +42,7 @@ SAVED = {
     "accounting": CLEAN.replace("-7.75", "($7.75)"),
     "titles": "Firms, by region, 2020\nDraft\n\n" + CLEAN,
     "footnotes": CLEAN + "\nSource: a survey, 2020\n* provisional\n",
+    "underlined": CLEAN.replace("sales\n", "sales\n----,-,-,=====\n"),
     "units": CLEAN.replace("sales\n", "sales\n,-,(persons),$\n"),
     "sums": CLEAN + "Total,,3412,1227\n",
     "padding": CLEAN.replace(",", " , "),

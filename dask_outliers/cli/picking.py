@@ -17,7 +17,7 @@ from dask_outliers.numerics.arrays import Array
 
 _SAMPLE_CELLS, _SAMPLE_ROWS, _BLOCK_ROWS = 2_000_000, 20_000, 1_000_000
 _FEW_VALUES, _FEW_CLASSES, _ROWS_PER_VALUE = 10, 50, 5
-_LEAST_FILLED, _MANY_ZEROS, _LEAST_SERIAL = 0.25, 0.2, 20
+_LEAST_FILLED, _MANY_ZEROS, _LEAST_SERIAL, _MOSTLY = 0.25, 0.2, 20, 0.9
 _ID = re.compile(r"\b(id|idnr|idno|ident|identifier|seqn|key|uuid|caseid|hhid|pid|serial)\b|\bnr$")
 _CODE = re.compile(
     r"\b(code|zip|zipcode|postcode|fips|nace|naics|isic|phone|stratum|strata|psu|cluster)\b"
@@ -72,6 +72,8 @@ def observed(column: pd.Series, codes: Collection[float] = ()) -> Array:
 
 def _is_serial(column: pd.Series) -> bool:
     """Whether the values are whole numbers that rise in step with the rows."""
+    if column.count() > _MOSTLY * len(column):
+        column = column.dropna()
     if not holds_numbers(column) or len(column) < _LEAST_SERIAL:
         return False
     values = to_floats(column)
@@ -79,7 +81,7 @@ def _is_serial(column: pd.Series) -> bool:
         return False
     steps = np.diff(values) / np.diff(column.index)
     shuffled = np.ptp(values) == len(values) - 1 and column.is_unique
-    return bool(shuffled or ((steps > 0).all() and np.median(steps) < 1.5))
+    return bool(shuffled or (np.mean(steps > 0) > _MOSTLY and np.median(steps) < 1.5))
 
 
 def find_id(rows: pd.DataFrame, taken: Collection[str]) -> str | None:

@@ -130,13 +130,14 @@ def _sums(rows: Sequence[Row]) -> bool:
 
 
 def count_units(below: Sequence[Row], findings: Findings) -> int:
-    """1 if the row `below` the names gives units of measurement, else 0."""
+    """1 if the row `below` the names gives units of measurement or underlines them, else 0."""
     cells = filled(below[0]) if below else []
-    cells = [cell for cell in cells if cell != "-"]
-    if not cells or not all(UNIT.fullmatch(cell) for cell in cells):
+    if not cells or not all(UNIT.fullmatch(cell) or not cell.strip("-=") for cell in cells):
         return 0
     if not any(numbers(row) for row in below[1:]):
         return 0
+    if all(cell in MISSING for cell in cells) and any(cells[0] in filled(row) for row in below[1:]):
+        return 0  # this file writes its missing values so, and the row is an empty record
     findings.notes.append(f"The row of units below the names is left out, from {cells[0]!r}.")
     return 1
 
