@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 from typer.testing import CliRunner
 
 import dask_outliers
-from dask_outliers.cli import tables
+from dask_outliers.cli import commands, tables
 from dask_outliers.io import output
 from dask_outliers.methods.registry import METHODS
 from dask_outliers_cli import app
@@ -225,3 +226,35 @@ def test_the_demo_finds_a_real_error_and_spares_a_true_extreme():
     assert imputed.loc[short, "said_inches_status"] == "edited"
     assert (imputed[summary("demo-output")["columns"]] < 7777).all(axis=None)
     assert b"dask-outliers demo" in contents("demo-output")["report.html"]
+
+
+def test_all_outputs_come_from_one_pass_and_match_the_library(firms, monkeypatch):
+    run("firms.csv")
+    model, reads = dask_outliers.load("out/model.json"), []
+    firms.to_parquet("firms.parquet")
+    opened = commands._open
+
+    def counted(*given):
+        source = opened(*given)
+        parts = source.frame.repartition(npartitions=3)
+        frame = parts.map_partitions(lambda part: reads.append(len(part)) or part, meta=parts._meta)
+        return replace(source, frame=frame)
+
+    monkeypatch.setattr(commands, "_open", counted)
+    call(
+        "score", "firms.parquet", "--model", "out/model.json", "--out", "all", "--outliers", "edit"
+    )
+    assert sum(reads) == len(firms)
+    assert 'id="n-suspects">1<' in Path("all/report.html").read_text(encoding="utf-8")
+    expected = firms.outliers.impute(model, outliers="edit")
+    pd.testing.assert_frame_equal(
+        pd.read_parquet("all/imputed.parquet")[FIGURES], expected[FIGURES]
+    )
+
+
+def test_a_running_number_with_a_gap_and_a_repeat_is_no_measurement(firms):
+    numbers = pd.Series(range(1, 301), dtype="Int64")
+    numbers[5], numbers[90] = pd.NA, 90
+    firms.assign(unit=numbers).to_csv("firms.csv", index=False)
+    run("firms.csv")
+    assert summary()["left_out"]["unit"] == "an identifier"

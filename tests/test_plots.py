@@ -35,7 +35,7 @@ def texts(figure):
 def test_overview_takes_one_pass_and_ignores_partitions(data, model):
     parts = split(data, [0, 7, 1200, 1200])
     with counting_computes() as calls:
-        figures = plots.overview(parts, model)
+        figures = plots.overview(aggregates.summarize(parts, model), model)
     assert len(calls) == 1
     assert len(figures) == 5
     whole, cut = aggregates.summarize(data, model), aggregates.summarize(parts, model)
@@ -130,7 +130,7 @@ def test_every_kind_of_model(data, method, options, own):
     frame["total"] = frame[X].sum(axis=1)
     fitted = frame.outliers.fit(method, **options)
     assert isinstance(fitted, RelatedModel) == isinstance(options["columns"], list)
-    assert own in plots.overview(frame, fitted)
+    assert own in plots.overview(aggregates.summarize(frame, fitted), fitted)
     for kind in ("review", "impact", "influence"):
         assert frame.outliers.plot(fitted, kind).axes[0].lines
 
@@ -151,7 +151,7 @@ def test_nothing_to_draw(data, model):
     for kind in ("distances", "posterior", "cells", "missing"):
         assert texts(data[:0].outliers.plot(model, kind))[0].startswith("No ")
     wild = pd.DataFrame([[np.inf, 0, 0], [1e300, np.nan, 0], [np.nan] * 3], columns=X)
-    for figure in plots.overview(wild, model).values():
+    for figure in plots.overview(aggregates.summarize(wild, model), model).values():
         figure.draw_without_rendering()
 
 

@@ -86,7 +86,7 @@ def test_refusals():
         frame.outliers.prioritize(model, budget=0.5)
     with pytest.raises(DataError, match="no variable 'w'"):
         frame.outliers.prioritize(model, columns="w")
-    with pytest.raises(DataError, match="weight that is missing"):
+    with pytest.raises(DataError, match="negative, missing or infinite"):
         frame.assign(w=np.nan).outliers.prioritize(model)
 
 

@@ -32,7 +32,12 @@ def no_plots(monkeypatch):
 
 
 def written(frame, model, folder, **options):
-    page.report(frame, model, folder / "report.html", **options)
+    if options.keys() - {"title"}:
+        gatherer = findings.Gatherer(frame, model)
+        html = page.page(gatherer, gatherer.over(frame), **{"title": None} | options)
+        (folder / "report.html").write_bytes(html)
+    else:
+        frame.outliers.report(model, folder / "report.html", **options)
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
@@ -49,10 +54,11 @@ def test_one_pass_gives_the_totals_and_the_leaders_under_any_partitioning(survey
     shares = (edited - before).mul(w, axis=0).abs() / edited.mul(w, axis=0).sum().abs()
     leaders, flagged = shares.max(axis=1).nlargest(7).index, flags(frame.outliers.score(model))
     assert flagged.sum() > 30
+    gatherer = findings.Gatherer(frame, model)
     with counting_computes() as counter:
-        in_parts = findings.gather(split(frame, [0, 1, 300, 300, 899]), model)
+        in_parts = gatherer.over(split(frame, [0, 1, 300, 300, 899]))
     assert len(counter) == 1
-    for found in (findings.gather(frame, model), in_parts):
+    for found in map(gatherer.findings, (gatherer.over(frame), in_parts)):
         for total, values in zip(found.sums, (before, edited, after), strict=False):
             np.testing.assert_allclose(total, values.mul(w, axis=0).sum())
         assert list(found.top.positions) == list(leaders)

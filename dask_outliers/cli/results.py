@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from dask_outliers.cli import arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
-from dask_outliers.engine.partitions import Frame
-from dask_outliers.errors import DataWarning
+from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.io.output import NAMES, Drafts
 from dask_outliers.models.base import Model
+from dask_outliers.report.findings import Gatherer
+from dask_outliers.report.page import page
 
 
 @dataclass(frozen=True)
@@ -46,19 +46,16 @@ def write_results(
 ) -> dict[str, Any]:
     """Write every output as a draft, and return the summary."""
     treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
-    found = tables.write_tables(source.frame, model, drafts, source.kind, **treatment)
+    wanted = [] if options["no_report"] else [Gatherer(schema(source.frame), model)]
+    found, *gathered = tables.write_tables(
+        source.frame, model, drafts, source.kind, *wanted, **treatment
+    )
     model.save(drafts.path("model.json"))
-    if not options["no_report"]:
-        from dask_outliers.report.page import report
-
+    if wanted:
         left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
         notes = (*plan.warnings, *source.notes, *plan.choices, *left_out)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            path = drafts.path("report.html")
-            report(
-                source.frame, model, path, title=source.title, command=source.command, notes=notes
-            )
+        html = page(wanted[0], gathered[0], title=source.title, command=source.command, notes=notes)
+        drafts.path("report.html").write_bytes(html)
     counts, roles = found.counts, model.layout.roles
     summary = {
         "input": source.title,

@@ -1,4 +1,4 @@
-"""Scores, edits and imputed data, written as they are computed in one pass."""
+"""The one pass that writes scores, edits and imputed data, and gathers the report's figures."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from dask_outliers.io.output import Drafts, PartedTable
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.models.related import RelatedModel
+from dask_outliers.numerics.reuse import remembering
+from dask_outliers.report.findings import Gathered, Gatherer
 
 _PART_ROWS = 50_000  # few enough that a verb runs in its task's own thread
 _N_WORST = 10
@@ -84,18 +86,30 @@ class _Verbs:
 
 
 def _write(
-    rows: pd.DataFrame, offset: int, verbs: _Verbs, files: dict[str, PartedTable]
-) -> Findings:
-    tables = verbs.tables(rows, offset)
+    rows: pd.DataFrame,
+    offset: int,
+    verbs: _Verbs,
+    files: dict[str, PartedTable],
+    gatherers: Sequence[Gatherer],
+) -> tuple[Findings, *tuple[Gathered, ...]]:
+    with remembering():
+        tables = verbs.tables(rows, offset)
+        gathered = [gatherer.of(rows, offset) for gatherer in gatherers]
     for name, table in tables.items():
         files[name].write(table, offset)
-    return verbs.findings(tables)
+    return verbs.findings(tables), *gathered
 
 
 def write_tables(
-    frame: Frame, model: Model, drafts: Drafts, kind: str, *, outliers: str, prefix: str
-) -> Findings:
-    """Write the tables as "csv" or "parquet", reading each partition once."""
+    frame: Frame,
+    model: Model,
+    drafts: Drafts,
+    kind: str,
+    *gatherers: Gatherer,
+    outliers: str,
+    prefix: str,
+) -> tuple[Findings, *tuple[Gathered, ...]]:
+    """Write the tables as "csv" or "parquet". Returns also what each of `gatherers` finds."""
     verbs = _Verbs(model, outliers, prefix)
     files = {
         name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
@@ -103,7 +117,7 @@ def write_tables(
     }
     for file in files.values():
         file.start()
-    findings: Findings = reduce_placed_rows(frame, Job(_write, verbs, files), _PART_ROWS)
+    found = reduce_placed_rows(frame, Job(_write, verbs, files, gatherers), _PART_ROWS)
     for file in files.values():
         file.finish()
-    return findings
+    return found

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.roles import as_names
-from dask_outliers.editing.expected_errors import weights_of
 from dask_outliers.editing.imputation import draw_keys
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.engine.numbered import NumberedRows
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import DataWarning
+from dask_outliers.influence.moments import weights_of
 from dask_outliers.methods import eem
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
@@ -67,7 +67,7 @@ class _Resampler:
         model, inner, size = self.model, self.inner, len(self.inner.estimate)
         roles = model.layout.roles
         cells = inner.cells(model.completed(frame) if isinstance(model, RelatedModel) else frame)
-        weights, keys = weights_of(frame, roles), draw_keys(roles, frame, offset)
+        weights, keys = weights_of(frame, roles.weights), draw_keys(roles, frame, offset)
         accepted = ~is_outlier(model, model.judge(frame)) & (weights > 0)
         memberships = [np.where(accepted, cells.groups, -1)]
         if size > 1 and not isinstance(inner, TreeModel):

@@ -30,7 +30,7 @@ from dask_outliers.numerics.arrays import HUGE, Array
 _SHARES = {"imputed_share": ["imputed"], "edited_share": ["edited", "winsorized"]}
 
 
-def _amounts(variable: Variable, frame: pd.DataFrame) -> Array:
+def amounts_of(variable: Variable, frame: pd.DataFrame) -> Array:
     """A column without the user's codes. What only the fit sets aside is still an amount."""
     codes = tuple(code for code in variable.not_applicable if code != variable.set_aside)
     values = replace(variable, transform=Transform(), not_applicable=codes).read(frame)[0]
@@ -39,7 +39,7 @@ def _amounts(variable: Variable, frame: pd.DataFrame) -> Array:
 
 def _moments(frame: pd.DataFrame, roles: Roles, statuses: list[str]) -> GroupMoments:
     """One set for each pair of variables, then one for each variable's parts in `_SHARES`."""
-    values = np.array([_amounts(variable, frame) for variable in roles.variables])
+    values = np.array([amounts_of(variable, frame) for variable in roles.variables])
 
     def sets() -> Iterator[Array]:
         for j, k in zip(*np.triu_indices(len(values)), strict=True):

@@ -14,7 +14,7 @@ import pandas as pd
 from dask_outliers.data.dtypes import check_free, to_floats
 from dask_outliers.editing.donor_pools import Candidates, Classes, candidates
 from dask_outliers.editing.imputation import draw_keys
-from dask_outliers.editing.relations import _INNER, WithinRelations
+from dask_outliers.editing.relations import INNER, WithinRelations
 from dask_outliers.editing.suspects import find_suspects
 from dask_outliers.editing.treatment import UNFILLED, Treatment, status_names
 from dask_outliers.editing.values import Range, ranges
@@ -185,7 +185,7 @@ def impute(
     else:
         names = _nullable(records[roles.id], known[roles.id].dtype)
     work: RowFunction = _Donation(
-        needs, pools, records, names, allotted, _INNER if within else prefix
+        needs, pools, records, names, allotted, INNER if within else prefix
     )
     if isinstance(model, RelatedModel):
         work = WithinRelations(model, limits, work, outliers, prefix=prefix)

@@ -25,7 +25,7 @@ COVERAGE = 0.95
 FAR, AMBIGUOUS = "far from its prediction", "ambiguous: {!r} explains the record about as well"
 
 
-def _labels(names: list[Any], codes: Array) -> Any:
+def by_position(names: list[Any], codes: Array) -> Any:
     """Names by position, with -1 for none; as text if they all are."""
     dtype = "string" if all(isinstance(name, str) for name in names) else object
     return pd.array(names, dtype=dtype).take(codes, allow_fill=True)
@@ -49,10 +49,10 @@ def _reasons(names: list[Any], found: Explained, cell: tuple[Array, Array], riva
     kind = found.kind[cell]
     other = np.where(kind == slips.SWAP, found.partner[cell], rival)
     cases, codes = np.unique([kind, found.factor[cell], other], axis=1, return_inverse=True)
-    return _labels([_reason(names, int(a), b, int(c)) for a, b, c in cases.T], codes.ravel())
+    return by_position([_reason(names, int(a), b, int(c)) for a, b, c in cases.T], codes.ravel())
 
 
-def _table(
+def edit_columns(
     model: GaussianModel, limits: list[Range], prefix: str, frame: pd.DataFrame, _: int
 ) -> dict[Hashable, Any]:
     cells, k, names = model.cells(frame), model.estimate.n_covariates, model.columns
@@ -84,14 +84,14 @@ def _table(
 
     rival = np.where(rank == 1, suspects.rival[record], -1)
     table = {
-        "variable": _labels(names, variable),
+        "variable": by_position(names, variable),
         "value": value,
         "suggested": suggested,
         "lower": lower,
         "upper": upper,
         "rank": rank,
         "reason": _reasons(names, found, (variable, record), rival),
-        "alternative": _labels(names, rival),
+        "alternative": by_position(names, rival),
         "distance2": suspects.judged["distance2"][record],
         "p_value": suspects.judged["p_value"][record],
         "distance2_after": after["distance2"][record],
@@ -111,5 +111,5 @@ def suggest_edits(
 ) -> Frame:
     known, roles = schema(frame), model.layout.roles
     roles.check(known, with_id=True)
-    table = partial(_table, model, ranges(roles, known, bounds, factors), prefix)
+    table = partial(edit_columns, model, ranges(roles, known, bounds, factors), prefix)
     return RowMap(table, model.layout.block_rows, table=True).over(frame)

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import check_numbers, matches, to_floats
-from dask_outliers.data.roles import Roles, Variable, as_names, check_present
-from dask_outliers.editing.imputation import _Imputer
-from dask_outliers.editing.relations import _INNER, WithinRelations, _around
+from dask_outliers.data.roles import Variable, as_names, check_present
+from dask_outliers.editing.relations import editor
 from dask_outliers.editing.values import ranges
 from dask_outliers.engine.maps import RowFunction
 from dask_outliers.errors import DataError, nearest
+from dask_outliers.influence.moments import weights_of
 from dask_outliers.models.base import Model
 from dask_outliers.models.cellwise import CellwiseModel
 from dask_outliers.models.gaussian import GaussianModel
@@ -33,19 +32,6 @@ def normal_part(model: Model) -> GaussianModel | None:
     if inner is not None and not isinstance(inner, GaussianModel):
         raise TypeError(f"a {model.method} model predicts no values. Fit another method for this.")
     return inner
-
-
-def weights_of(frame: pd.DataFrame, roles: Roles) -> Array:
-    """The sampling weights, or ones."""
-    if roles.weights is None:
-        return np.ones(len(frame))
-    weights = to_floats(frame[roles.weights])
-    if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise DataError(
-            f"column {roles.weights!r} has a weight that is missing, infinite or negative. "
-            "Give such rows a weight, or 0 to leave them out."
-        )
-    return weights
 
 
 def _amounts(variable: Variable, column: pd.Series) -> Array:
@@ -95,13 +81,8 @@ class ExpectedErrors:
         self.domains = replace(layout, groups=layout.groups + small, pooled_groups=())
         if isinstance(normal_part(model), CellwiseModel):
             model = model.with_threshold(min(model.threshold, _LEAST_LOG_ODDS))
-        self.model, limits = model, ranges(roles, known, None, None)
-        imputer: Any = partial(_Imputer, method="mean", outliers="edit", seed=0, prefix=_INNER)
-        self._treat: RowFunction = (
-            WithinRelations(model, limits, _around(model, limits, imputer), "edit", prefix=_INNER)
-            if isinstance(model, RelatedModel)
-            else imputer(model, limits)
-        )
+        self.model = model
+        self._treat: RowFunction = editor(model, ranges(roles, known, None, None))
 
     def of(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Weighted errors and weighted predicted values, both (n, variables)."""
@@ -118,5 +99,5 @@ class ExpectedErrors:
                 right, sure = np.where(usable, given, right), np.where(usable, 1.0, chance)
             errors[:, j] = np.nan_to_num(sure * (reported - right))
             values[:, j] = np.where(np.abs(right) < HUGE, right, 0)
-        weights = weights_of(frame, roles)[:, None]
+        weights = weights_of(frame, roles.weights)[:, None]
         return weights * errors, weights * values

@@ -59,7 +59,7 @@ def _fill_draws(work: Treatment, keys: Array, seed: int) -> None:
 
 
 @dataclass(frozen=True)
-class _Imputer:
+class Imputer:
     model: GaussianModel
     limits: list[Range]
     method: str | None
@@ -92,6 +92,6 @@ def impute(
     roles.check(known, with_id=method == "draw")
     check_free(known, status_names(model, prefix))
     limits = ranges(roles, known, bounds, factors)
-    imputer = _Imputer(model, limits, method, outliers, seed, prefix)
+    imputer = Imputer(model, limits, method, outliers, seed, prefix)
     positions = method == "draw" and roles.id is None
     return RowMap(imputer, model.layout.block_rows).over(frame, positions=positions)

@@ -15,7 +15,7 @@ from dask_outliers.data.roles import check_present
 from dask_outliers.editing.bootstrap import redrawn
 from dask_outliers.editing.expected_errors import normal_part
 from dask_outliers.editing.imputation import _fill_draws, draw_keys
-from dask_outliers.editing.relations import _INNER, WithinRelations
+from dask_outliers.editing.relations import INNER, WithinRelations
 from dask_outliers.editing.treatment import Treatment, status_names
 from dask_outliers.editing.values import Range, ranges
 from dask_outliers.engine.maps import RowFunction, RowMap
@@ -67,7 +67,7 @@ def impute_multiple(
     def function(copy: int) -> RowFunction:
         if not isinstance(model, RelatedModel):
             return filler(copy, limits, prefix)
-        within = filler(copy, [limits[j] for j in model.kept], _INNER)
+        within = filler(copy, [limits[j] for j in model.kept], INNER)
         return WithinRelations(model, limits, within, outliers, prefix=prefix)
 
     maps = (RowMap(function(copy), model.layout.block_rows) for copy in range(m))

@@ -16,6 +16,7 @@ from dask_outliers.numerics.arrays import HUGE, Array, ratio
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import clean_log_density, noise_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
+from dask_outliers.numerics.reuse import remembered
 
 #: A slip is offered when it is this many times as likely as all other explanations together,
 _ODDS = 4.0
@@ -169,12 +170,29 @@ def explain(
     model: GaussianModel, frame: pd.DataFrame, limits: list[Range], suspects: Suspects
 ) -> Explained:
     """Find the slips in the outlying rows of a frame, one in each row at a time."""
-    estimate, values, groups = model.estimate, suspects.values.copy(), suspects.groups
-    k, variables = estimate.n_covariates, np.arange(len(limits))[:, None]
+    k, variables = model.estimate.n_covariates, np.arange(len(limits))[:, None]
     written = np.array([to_floats(frame[name].take(suspects.rows)) for name in model.columns])
-    written[np.isnan(values[k:]) | (np.abs(written) >= HUGE)] = np.nan
+    written[np.isnan(suspects.values[k:]) | (np.abs(written) >= HUGE)] = np.nan
+    doubts = suspects.rank > 0, suspects.rival == variables
+    rows = _Rows(suspects.values, suspects.groups, written, *doubts)
+    rows, exact, kind, factor, partner = _find_slips(model, limits, rows)
+    named = rows.suspect | (kind != PLAIN)
+    revised = suspects._replace(
+        rank=_ranks(suspects.rank, named),
+        rival=np.where(rows.rival.any(axis=0), suspects.rival, -1),
+        trusted=_hidden(suspects.values, named),
+    )
+    return Explained(revised, _hidden(rows.values, rows.suspect), exact, kind, factor, partner)
+
+
+@remembered
+def _find_slips(
+    model: GaussianModel, limits: list[Range], given: _Rows
+) -> tuple[_Rows, Array, Array, Array, Array]:
+    """The rows as their slips leave them, and the last four fields of `Explained`."""
+    values, groups, written, suspect, rival = (part.copy() for part in given)
+    estimate, variables = model.estimate, np.arange(len(limits))[:, None]
     written = np.array([limit.typed(row) for limit, row in zip(limits, written, strict=True)])
-    suspect, rival = suspects.rank > 0, suspects.rival == variables
     exact, factor = np.full(written.shape, np.nan), np.ones(written.shape)
     kind, partner = np.full(written.shape, PLAIN), np.zeros(written.shape, np.int64)
 
@@ -193,11 +211,4 @@ def explain(
             exact[j, at[i]], written[j, at[i]] = repairs.new[j, i], np.nan
             kind[j, at[i]], factor[j, at[i]] = repairs.kind[i], repairs.factor[i]
             partner[j, at[i]] = (changed * variables).sum(axis=0)[i] - j
-
-    named = suspect | (kind != PLAIN)
-    revised = suspects._replace(
-        rank=_ranks(suspects.rank, named),
-        rival=np.where(rival.any(axis=0), suspects.rival, -1),
-        trusted=_hidden(suspects.values, named),
-    )
-    return Explained(revised, _hidden(values, suspect), exact, kind, factor, partner)
+    return _Rows(values, groups, written, suspect, rival), exact, kind, factor, partner

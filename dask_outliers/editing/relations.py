@@ -13,8 +13,8 @@ import pandas as pd
 from dask_outliers.data.dtypes import check_free, representable, to_floats, with_values
 from dask_outliers.data.relations import Amounts, breaches, deduce
 from dask_outliers.editing.breaches import Mended, mend, out_of_range
-from dask_outliers.editing.edits import AMBIGUOUS, _labels, _table
-from dask_outliers.editing.imputation import _Imputer
+from dask_outliers.editing.edits import AMBIGUOUS, by_position, edit_columns
+from dask_outliers.editing.imputation import Imputer
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.treatment import (
     EDITED,
@@ -31,7 +31,7 @@ from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.arrays import Array
 
-_INNER = "\0"  # a prefix that none of the user's columns has
+INNER = "\0"  # a prefix that none of the user's columns has
 
 
 class Treated(NamedTuple):
@@ -50,7 +50,7 @@ class WithinRelations:
     """Deduces and mends, lets `filler` treat the inner model's variables, and balances the row.
 
     `filler` is any row function that returns those variables and their status columns, with the
-    prefix `_INNER`, and perhaps `donor`. It is None if there is no inner model.
+    prefix `INNER`, and perhaps `donor`. It is None if there is no inner model.
     """
 
     model: RelatedModel
@@ -172,9 +172,9 @@ class WithinRelations:
         moved = np.zeros(len(frame), bool)
         if self.filler:
             filled = self.filler(reduced, offset)
-            donor = filled.get(f"{_INNER}donor")
+            donor = filled.get(f"{INNER}donor")
             for j in model.kept:
-                codes = filled[f"{_INNER}{model.columns[j]}_status"].codes
+                codes = filled[f"{INNER}{model.columns[j]}_status"].codes
                 new = np.isin(codes, (IMPUTED, EDITED, WINSORIZED))
                 values[j, new] = to_floats(pd.Series(filled[model.columns[j]]))[new]
                 free[j] = codes == IMPUTED
@@ -216,9 +216,17 @@ def _recomputed(model: RelatedModel, values: Array, stale: Array) -> Array:
     return np.where(np.isnan(new), values, new)
 
 
-def _around(model: RelatedModel, limits: list[Range], function: Callable[..., Any]) -> Any:
+def _on_inner(model: RelatedModel, limits: list[Range], function: Callable[..., Any]) -> Any:
     """A row function of the inner model and its limits, if there is such a model."""
     return model.inner and function(model.inner, [limits[j] for j in model.kept])
+
+
+def editor(model: Any, limits: list[Range]) -> Any:
+    """The row function of `impute(model, outliers="edit")`, with the prefix `INNER`."""
+    imputer = partial(Imputer, method="mean", outliers="edit", seed=0, prefix=INNER)
+    if not isinstance(model, RelatedModel):
+        return imputer(model, limits)
+    return WithinRelations(model, limits, _on_inner(model, limits, imputer), "edit", prefix=INNER)
 
 
 def impute(
@@ -237,8 +245,8 @@ def impute(
     roles.check(known, with_id=method == "draw")
     check_free(known, status_names(model, prefix))
     limits = ranges(roles, known, bounds, factors)
-    imputer = partial(_Imputer, method=method, outliers=outliers, seed=seed, prefix=_INNER)
-    filler = _around(model, limits, imputer)
+    imputer = partial(Imputer, method=method, outliers=outliers, seed=seed, prefix=INNER)
+    filler = _on_inner(model, limits, imputer)
     work = WithinRelations(model, limits, filler, outliers, method is not None, prefix)
     positions = method == "draw" and roles.id is None
     return RowMap(work, model.layout.block_rows).over(frame, positions=positions)
@@ -265,17 +273,16 @@ def edit_table(
     before = model.judge(frame)
     flagged, names = np.flatnonzero(is_outlier(model, before)), model.columns
     some = frame.take(flagged).reset_index(drop=True)
-    imputer = partial(_Imputer, method="mean", outliers="edit", seed=0, prefix=_INNER)
-    treated = WithinRelations(model, limits, _around(model, limits, imputer), "edit").treat(some, 0)
+    treated = editor(model, limits).treat(some, 0)
     place, own = np.full(treated.status.shape, -1), {}
-    if tabulate := _around(model, limits, partial(partial, _table)):
-        own = tabulate(_INNER, treated.reduced, 0)
+    if tabulate := _on_inner(model, limits, partial(partial, edit_columns)):
+        own = tabulate(INNER, treated.reduced, 0)
         position = pd.Index(names, dtype=object, tupleize_cols=False).get_indexer
-        cells = position(own[_INNER + "variable"].astype(object)), own[None].to_numpy()
+        cells = position(own[INNER + "variable"].astype(object)), own[None].to_numpy()
         place[cells] = np.arange(len(own[None]))
 
     def inner(name: str, default: Any, dtype: Any = float) -> Array:
-        listed = np.asarray(own.get(_INNER + name, []), dtype)
+        listed = np.asarray(own.get(INNER + name, []), dtype)
         return np.where(at >= 0, np.append(listed, np.zeros(1, dtype))[at], default)
 
     variable, row = np.nonzero(treated.status == EDITED)
@@ -287,9 +294,9 @@ def edit_table(
     rival = np.where((blamed == 1) & (at < 0), treated.mended.rival[row], -1)
     reason = np.array(_reasons(model, treated, variable, row), object)
     doubts = np.array([*(f"; {AMBIGUOUS.format(name)}" for name in names), ""], object)
-    alternative = _labels(names, rival)
+    alternative = by_position(names, rival)
     table = {
-        "variable": _labels(names, variable),
+        "variable": by_position(names, variable),
         "value": np.array([to_floats(some[name]) for name in names])[variable, row],
         "suggested": suggested,
         "lower": np.minimum(inner("lower", suggested), suggested),
@@ -306,7 +313,7 @@ def edit_table(
     for suffix, judged, index in (("", before, rows), ("_after", after, row)):
         for name in ("distance2", "p_value"):
             table[name + suffix] = judged[name][index] if name in judged else suggested * np.nan
-    if _INNER + "posterior" in own:
+    if INNER + "posterior" in own:
         table["posterior"] = inner("posterior", np.nan)
     columns: dict[Hashable, Any] = {None: frame.index.take(rows)}
     if (id_name := model.layout.roles.id) is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -33,7 +33,7 @@ class Range:
     low: float = -np.inf
     high: float = np.inf
     codes: tuple[float, ...] = ()
-    factors: tuple[float, ...] = field(default=(), compare=False)
+    factors: tuple[float, ...] = ()
 
     def _standardized(self, center: Array, variance: Array) -> tuple[Array, Array, Array]:
         spread = np.maximum(np.sqrt(variance), _TINY)
@@ -47,7 +47,7 @@ class Range:
 
     def mean(self, center: Array, variance: Array) -> Array:
         """The mean on the user's scale of the normal cut off at the bounds."""
-        if self == Range(Transform(), self.dtype, codes=self.codes):
+        if (self.transform, self.low, self.high) == (Transform(), -np.inf, np.inf):
             return center
         return self.transform.mean(center, *self._standardized(center, variance))
 

@@ -16,6 +16,7 @@ from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.cellwise import KINDS, N_ERROR_RATES, Mixture, Verdict
 from dask_outliers.numerics.deletes import CLOSE, suggested_deletes
 from dask_outliers.numerics.distributions import chi2_quantile
+from dask_outliers.numerics.reuse import remembered
 
 storable("cellwise mixture")(Mixture)
 
@@ -56,6 +57,7 @@ class CellwiseModel(GaussianModel):
         block = Block.of(values, groups, len(self.estimate), self.estimate.n_covariates)
         return block, self.mixture.weigh(block, self.estimate, cells=cells)
 
+    @remembered
     def assess(self, values: Array | list[Array], groups: Array) -> dict[str, Array]:
         block, verdict = self._weigh(values, groups)
         score, observed, distance2 = map(
@@ -76,6 +78,7 @@ class CellwiseModel(GaussianModel):
         posteriors[np.isnan(block.values[block.n_covariates :])] = np.nan
         return block.unsorted(posteriors)
 
+    @remembered
     def suspect_cells(self, values: Array, groups: Array) -> tuple[Array, Array]:
         """The cells that are more likely wrong than right, given that their row is wrong.
 

@@ -12,7 +12,6 @@ import math
 import os
 import types
 import typing
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,12 +22,14 @@ from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles, Variable
 from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataError
+from dask_outliers.files import file_target, write_whole
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
 
 T = TypeVar("T", bound=type)
 
 FORMAT, VERSION = "dask_outliers model", 1
+MAX_BYTES = 2**30
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
 _TAGS: dict[type, str] = {
     Estimate: "estimate",
@@ -111,20 +112,24 @@ def _decode(value: Any) -> Any:
 def write(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model whole, or leave what was at `path` as it was."""
     document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
-    target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"the folder {str(target.parent)!r} does not exist. Create it.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    content = (json.dumps(document, allow_nan=False) + "\n").encode()
+    if len(content) > MAX_BYTES:
+        raise DataError(
+            f"this model takes {len(content):,} bytes, and a model file at most {MAX_BYTES:,}. "
+            "Fit fewer groups or columns at a time."
+        )
+    write_whole(file_target(path), content)
 
 
 def read(path: str | os.PathLike[str], expected: type, verify: Callable[[Any], None]) -> Any:
     """Read what `write` wrote. `verify` raises a `ValueError` if it makes no sense."""
-    content = Path(path).expanduser().read_bytes()
+    source = Path(path).expanduser()
+    if source.stat().st_size > MAX_BYTES:
+        raise DataError(
+            f"{os.fspath(path)!r} is larger than a model file can be: {MAX_BYTES:,} bytes. "
+            "Use a file written by model.save()."
+        )
+    content = source.read_bytes()
     try:
         document = json.loads(content)
         if not isinstance(document, dict) or document.get("format") != FORMAT:

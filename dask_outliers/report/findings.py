@@ -4,30 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.layout import Layout
+from dask_outliers.data.layout import Layout, chunks
 from dask_outliers.data.roles import as_names
 from dask_outliers.editing import edits, relations
-from dask_outliers.editing.comparison import _amounts
-from dask_outliers.editing.expected_errors import weights_of
-from dask_outliers.editing.imputation import _Imputer
+from dask_outliers.editing.comparison import amounts_of
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.treatment import status_names
 from dask_outliers.editing.values import ranges
 from dask_outliers.engine.maps import RowFunction, reduce_placed_rows
-from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.engine.partitions import Frame, Job
+from dask_outliers.influence.moments import weights_of
 from dask_outliers.models.base import Model
 from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.merging import fold
+from dask_outliers.report.aggregates import Summary, summary_of
 
 #: The most records that are listed, and the most values that they may hold together.
 MAX_RECORDS, MAX_CELLS = 500, 20_000
-_PREFIX = relations._INNER
 
 
 class Sums(NamedTuple):
@@ -114,16 +113,18 @@ def _tally(
     frame: pd.DataFrame, offset: int, model: Model, domains: Layout, treat: RowFunction, size: int
 ) -> tuple[Sums, Counts, Suspects]:
     judged, treated = model.judge(frame), treat(frame, offset)
-    flagged, weights = is_outlier(model, judged), weights_of(frame, domains.roles)
+    flagged, weights = is_outlier(model, judged), weights_of(frame, domains.roles.weights)
     at, variables = np.flatnonzero(flagged), domains.roles.variables
     sums = Sums(*np.zeros((len(Sums._fields), len(variables))))
     changes = np.empty((len(at), len(variables)))
-    for j, (variable, name) in enumerate(zip(variables, status_names(model, _PREFIX), strict=True)):
+    for j, (variable, name) in enumerate(
+        zip(variables, status_names(model, relations.INNER), strict=True)
+    ):
         status, after = pd.Series(treated[name]), pd.Series(treated[variable.name])
         edited, imputed = ((status == kind).to_numpy(bool) for kind in ("edited", "imputed"))
-        reported = weights * np.nan_to_num(_amounts(variable, frame))
+        reported = weights * np.nan_to_num(amounts_of(variable, frame))
         completed = weights * np.nan_to_num(
-            _amounts(variable, pd.DataFrame({variable.name: after}))
+            amounts_of(variable, pd.DataFrame({variable.name: after}))
         )
         kept = np.where(edited, completed, reported)
         changes[:, j] = (kept - reported)[at]
@@ -138,41 +139,58 @@ def _tally(
     return sums, counts, suspects.pruned()
 
 
-def _editor(model: Any, known: pd.DataFrame) -> RowFunction:
-    """What `impute(model, outliers="edit")` does to some rows."""
-    limits = ranges(model.layout.roles, known, None, None)
-    imputer: Any = partial(_Imputer, method="mean", outliers="edit", seed=0, prefix=_PREFIX)
-    if not isinstance(model, RelatedModel):
-        return imputer(model, limits)
-    filler = relations._around(model, limits, imputer)
-    return relations.WithinRelations(model, limits, filler, "edit", prefix=_PREFIX)
-
-
 def _suspect_cells(model: Any, rows: pd.DataFrame) -> pd.DataFrame:
     rows, name = rows.reset_index(drop=True), model.layout.roles.id
     if name is not None and name not in rows.columns:
         rows[name] = rows.index
     suggest: Any = (relations if isinstance(model, RelatedModel) else edits).suggest_edits
     wanted = ["variable", "value", "suggested", "lower", "upper", "reason"]
-    table = suggest(rows, model, None, _PREFIX)
-    return table[[_PREFIX + column for column in wanted]].set_axis(wanted, axis=1)
+    table = suggest(rows, model, None, relations.INNER)
+    return table[[relations.INNER + column for column in wanted]].set_axis(wanted, axis=1)
 
 
-def gather(frame: Frame, model: Model) -> Findings:
-    """Read the frame once. A frame may lack the model's weights and id."""
-    known, layout = schema(frame), model.layout
-    layout.roles.check(known)
-    absent = [role for role in ("weights", "id") if getattr(layout.roles, role) not in known]
-    roles = replace(layout.roles, **dict.fromkeys(absent))  # type: ignore[arg-type]
-    small = tuple(key for key, _ in layout.pooled_groups if key is not None)
-    domains = replace(layout, roles=roles, groups=layout.groups + small, pooled_groups=())
-    size = min(MAX_RECORDS, MAX_CELLS // len(roles.variables))
-    reads = list(dict.fromkeys([*roles.fitted, *as_names(roles.id)]))
-    job = Job(_tally, model, domains, _editor(model, known), size)
-    sums, counts, held = reduce_placed_rows(frame[reads], job, layout.block_rows)
+class Gathered(NamedTuple):
+    """The mergeable statistic behind a report."""
 
-    scale = np.where(sums.edited != 0, np.abs(sums.edited), np.where(sums.moved, sums.moved, 1))
-    top = held.take(held.largest(np.abs(held.changes / scale).max(axis=1)))
-    shares = top.changes / scale
-    settled = np.abs(shares).sum(axis=1).cumsum() / ((sums.moved / scale).sum() or 1)
-    return Findings(domains, sums, counts, top, shares, settled, _suspect_cells(model, top.rows))
+    sums: Sums
+    counts: Counts
+    suspects: Suspects
+    summary: Summary
+
+
+class Gatherer:
+    """Finds what a report needs in frames like `known`, which may lack the weights and the id."""
+
+    def __init__(self, known: pd.DataFrame, model: Model) -> None:
+        layout = model.layout
+        layout.roles.check(known)
+        absent = [role for role in ("weights", "id") if getattr(layout.roles, role) not in known]
+        roles = replace(layout.roles, **dict.fromkeys(absent))  # type: ignore[arg-type]
+        small = tuple(key for key, _ in layout.pooled_groups if key is not None)
+        self.model, self.reads = model, list(dict.fromkeys([*roles.fitted, *as_names(roles.id)]))
+        self._domains = replace(layout, roles=roles, groups=layout.groups + small, pooled_groups=())
+        self._treat = relations.editor(model, ranges(roles, known, None, None))
+        self._size = min(MAX_RECORDS, MAX_CELLS // len(roles.variables))
+
+    def _of_block(self, rows: pd.DataFrame, offset: int) -> Gathered:
+        tally = _tally(rows, offset, self.model, self._domains, self._treat, self._size)
+        return Gathered(*tally, summary_of(rows, offset, self.model))
+
+    def of(self, rows: pd.DataFrame, offset: int) -> Gathered:
+        """The statistic of some rows, the first of which is at `offset` in the file."""
+        blocks = chunks(rows[self.reads], self.model.layout.block_rows)
+        return fold(self._of_block(block, offset + at) for at, block in blocks)
+
+    def over(self, frame: Frame) -> Gathered:
+        """The statistic of a frame, from one pass."""
+        return reduce_placed_rows(frame[self.reads], Job(self.of), self.model.layout.block_rows)
+
+    def findings(self, gathered: Gathered) -> Findings:
+        sums, counts, held, _ = gathered
+        moved = np.where(sums.moved, sums.moved, 1)
+        scale = np.where(sums.edited != 0, np.abs(sums.edited), moved)
+        top = held.take(held.largest(np.abs(held.changes / scale).max(axis=1)))
+        shares = top.changes / scale
+        settled = np.abs(shares).sum(axis=1).cumsum() / ((sums.moved / scale).sum() or 1)
+        cells = _suspect_cells(self.model, top.rows)
+        return Findings(self._domains, sums, counts, top, shares, settled, cells)

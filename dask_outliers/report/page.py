@@ -6,22 +6,22 @@ import base64
 import hashlib
 import io
 import os
-import uuid
 from collections.abc import Sequence
 from datetime import date
 from importlib import metadata, resources
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
-from dask_outliers.engine.partitions import Frame
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.files import file_target, write_whole
 from dask_outliers.influence.moments import quotient
 from dask_outliers.models.base import Model
-from dask_outliers.report import findings, wording
-from dask_outliers.report.findings import Findings
+from dask_outliers.report import wording
+from dask_outliers.report.aggregates import Summary
+from dask_outliers.report.findings import Findings, Gathered, Gatherer
 from dask_outliers.report.wording import text
 
 #: The most that is shown of each: leading records, groups, suspect cells of a record, and totals
@@ -101,12 +101,12 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
     return records
 
 
-def _pictures(frame: Frame, model: Model) -> tuple[dict[str, str], list[str]]:
+def _pictures(summary: Summary, model: Model) -> tuple[dict[str, str], list[str]]:
     """The plots as data addresses, and the titles of those that would make the page too large."""
     from dask_outliers.report import plots
 
     pictures, left_out, room = {}, [], MAX_PLOT_BYTES
-    for title, figure in plots.overview(frame, model).items():
+    for title, figure in plots.overview(summary, model).items():
         figure.savefig(png := io.BytesIO(), format="png", dpi=130)
         encoded = base64.b64encode(png.getvalue()).decode()
         if len(encoded) > room:
@@ -142,39 +142,29 @@ def _render(**context: Any) -> str:
     return environment.from_string(page).render(context, style=style, script=script, digest=digest)
 
 
-def _write(content: str, target: Path) -> None:
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(content.encode("utf-8", "replace"))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def report(
-    frame: Frame,
-    model: Model,
-    path: str | os.PathLike[str],
+    frame: Frame, model: Model, path: str | os.PathLike[str], *, title: str | None = None
+) -> None:
+    """Write the report whole, from one pass, or leave what was at `path` as it was."""
+    target, gatherer = file_target(path), Gatherer(schema(frame), model)
+    write_whole(target, page(gatherer, gatherer.over(frame), title=title))
+
+
+def page(
+    gatherer: Gatherer,
+    gathered: Gathered,
     *,
-    title: str | None = None,
+    title: str | None,
     command: str | None = None,
     notes: Sequence[str] = (),
-) -> None:
-    """Write the report whole, or leave what was at `path` as it was.
+) -> bytes:
+    """The report's HTML.
 
     `command` repeats the run, and is shown in place of the Python call. `notes` are sentences on
     how the file was read and its columns were chosen.
     """
-    target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"the folder {str(target.parent)!r} does not exist. Create it.")
-    if target.is_dir():
-        raise IsADirectoryError(f"{str(target)!r} is a folder. Name a file, such as report.html.")
-    found = findings.gather(frame, model)
-    pictures, left_out = _pictures(frame, model)
+    model, found = gatherer.model, gatherer.findings(gathered)
+    pictures, left_out = _pictures(gathered.summary, model)
     known_by, names = _record_names(found)
     facts = {"method": model.method, **model._facts()}
     content = _render(
@@ -198,4 +188,4 @@ def report(
         threshold=model.threshold,
         command=command or wording.python_call(model),
     )
-    _write(content, target)
+    return content.encode("utf-8", "replace")

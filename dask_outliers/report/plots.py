@@ -20,7 +20,7 @@ from dask_outliers.report import (
     style,
     verb_plots,
 )
-from dask_outliers.report.aggregates import summarize
+from dask_outliers.report.aggregates import Summary, summarize
 from dask_outliers.report.kinds import KINDS, judged_columns, suited
 
 # Each takes the summary and the model, the model alone, or the frame and the model.
@@ -83,9 +83,9 @@ def plot(frame: Frame, model: Model, kind: str = "distances", **options: Any) ->
     return style.inert(draw(data, model, **options))
 
 
-def overview(frame: Frame, model: Model) -> dict[str, Figure]:
-    """The plots that suit the model and have something to show, by title, from one pass."""
-    summary, kinds, figures = summarize(frame, model), suited(model), {}
+def overview(summary: Summary, model: Model) -> dict[str, Figure]:
+    """The plots that suit the model and have something to show, by title."""
+    kinds, figures = suited(model), {}
     empty = {"cells": not summary.n_outliers, "missing": not summary.gaps.any()}
     titles = _TITLES | (
         {} if "distance2" in judged_columns(summary, model) else {"distances": "Scores"}

@@ -1,0 +1,111 @@
+"""Fits on worker processes survive a lost worker and each other, and leave nothing behind."""
+
+import gc
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dask
+import dask.dataframe as dd
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from helpers import correlated, gap
+
+pytestmark = pytest.mark.usefixtures("small_sample")
+FRAME = correlated(6000, missing=0.1, errors=0.02)[0].assign(key=range(6000))
+ROLES = {"weights": "w", "id": "key"}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2)
+        yield connected
+
+
+def eventful(folder, read, event):
+    """The frame in six partitions. The fourth calls `event` when read for the `read`th time."""
+
+    def part(start):
+        if start == 3000:
+            count = len(list(Path(folder).glob("read-*"))) + 1
+            Path(folder, f"read-{count}").touch()
+            if count == read:
+                event()
+        return FRAME[start : start + 1000]
+
+    return dd.from_delayed([dask.delayed(part)(at) for at in range(0, 6000, 1000)], FRAME[:0])
+
+
+def held(client):
+    """The tasks that the scheduler still knows, once released ones have had time to go."""
+    gc.collect()
+    for _ in range(100):
+        if not (
+            tasks := client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
+        ):
+            break
+        time.sleep(0.05)
+    return tasks
+
+
+@pytest.mark.parametrize(("cache", "read"), [(False, 4), (True, 3)])
+def test_a_worker_killed_during_a_fit_changes_no_figure(client, tmp_path, cache, read):
+    expected = FRAME.outliers.fit("contaminated-normal", **ROLES)
+    parts = eventful(tmp_path, read, lambda: os._exit(1))
+    model = parts.outliers.fit("contaminated-normal", cache=cache, **ROLES)
+    assert (tmp_path / f"read-{read + 1}").exists()
+    assert gap(model, expected.center, expected.scatter) < 1e-8
+    assert (model.n_rows, model.n_passes) == (expected.n_rows, expected.n_passes)
+    assert held(client) == []
+
+
+def test_a_worker_killed_while_writing_loses_and_repeats_no_row(client, tmp_path):
+    model = FRAME.outliers.fit(**ROLES)
+    parts = eventful(tmp_path, 1, lambda: os._exit(1))
+    parts.outliers.impute(model, "draw", "edit").to_parquet(tmp_path / "out")
+    assert (tmp_path / "read-2").exists()
+    written, expected = (
+        pd.read_parquet(tmp_path / "out"),
+        FRAME.outliers.impute(model, "draw", "edit"),
+    )
+    pd.testing.assert_frame_equal(written, expected, check_index_type=False, check_names=False)
+
+
+def test_two_fits_at_once_do_not_disturb_each_other(client):
+    jobs = [(FRAME, "contaminated-normal"), (FRAME.assign(x0=FRAME["x0"] * 3), "cellwise")]
+    with ThreadPoolExecutor(2) as pool:
+        running = [
+            pool.submit(dd.from_pandas(frame, npartitions=6).outliers.fit, method, **ROLES)
+            for frame, method in jobs
+        ]
+    for (frame, method), future in zip(jobs, running, strict=True):
+        alone = frame.outliers.fit(method, **ROLES)
+        assert gap(future.result(), alone.center, alone.scatter) < 1e-8
+    assert held(client) == []
+
+
+def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):
+    from dask_outliers.numerics.gaussian import Moments
+
+    maximize, parts = Moments.maximize, dd.from_pandas(FRAME, npartitions=6)
+
+    def interrupted(self, current):
+        if client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)) >= 6:
+            raise KeyboardInterrupt
+        return maximize(self, current)
+
+    monkeypatch.setattr(Moments, "maximize", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        parts.outliers.fit("contaminated-normal", cache=True, **ROLES)
+    assert caught.tb  # a notebook keeps the traceback, and with it every local of the fit
+    assert held(client) == []
