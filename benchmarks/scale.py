@@ -2,7 +2,7 @@
 
     python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [small] [--folder DIR]
 
-The files need up to 12 GB in a temporary folder, and are deleted afterwards. Unix only.
+The files need up to 12 GB in a temporary folder, and are deleted afterwards. Linux only.
 """
 
 from __future__ import annotations
@@ -27,6 +27,13 @@ from harness import COLUMNS, print_table, survey
 Row = dict[str, str]
 PART_ROWS = 500_000
 COMMAND = str(Path(sys.executable).with_name("dask-outliers"))
+# A process starts with its parent's peak memory, so each command gets a small parent.
+WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def write(
@@ -45,13 +52,11 @@ def write(
 
 def child(command: list[str]) -> tuple[float, float, str]:
     """Run a command; return its seconds, its peak resident GB and its output."""
-    start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-    output = process.stdout.read() if process.stdout else ""
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9, output
+    watched = [sys.executable, "-c", WATCHER, *command]
+    output = subprocess.run(watched, stdout=subprocess.PIPE, text=True, check=True).stdout
+    output, _, last = output.rstrip().rpartition("\n")
+    seconds, kibibytes = map(float, last.split())
+    return seconds, kibibytes * 1024 / 1e9, output
 
 
 def timed_fit(path: str, method: str, options: dict[str, Any], workers: int) -> dict[str, float]:
@@ -119,8 +124,9 @@ def run(folder: Path) -> Iterator[Row]:
     for n_parts in (20, 200):
         path, out = write(folder / f"in{n_parts}", n_parts, lambda f: f.round(2)), folder / "out"
         seconds, peak, _ = child([COMMAND, "run", str(path), "--out", str(out), "--weights", "w"])
+        page = (out / "report.html").stat().st_size / 1e6
         shutil.rmtree(out)
-        work = f"`dask-outliers run`, {n_parts * PART_ROWS // 10**6} M rows, all outputs"
+        work = f"`dask-outliers run`, {n_parts * PART_ROWS // 10**6} M rows; report {page:.1f} MB"
         yield {"Work": work, "Seconds": f"{seconds:.0f}", "Peak GB": f"{peak:.2f}"}
 
 
