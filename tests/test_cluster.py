@@ -13,6 +13,10 @@ import pytest
 from distributed import Client, LocalCluster
 from helpers import correlated, gap
 
+from dask_outliers.cli.tables import write_tables
+from dask_outliers.io.output import drafting
+from dask_outliers.numerics.gaussian import Moments
+
 pytestmark = pytest.mark.usefixtures("small_sample")
 FRAME = correlated(6000, missing=0.1, errors=0.02)[0].assign(key=range(6000))
 ROLES = {"weights": "w", "id": "key"}
@@ -95,8 +99,6 @@ def test_two_fits_at_once_do_not_disturb_each_other(client):
 
 
 def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):
-    from dask_outliers.numerics.gaussian import Moments
-
     maximize, parts = Moments.maximize, dd.from_pandas(FRAME, npartitions=6)
 
     def interrupted(self, current):
@@ -109,3 +111,27 @@ def test_an_interrupted_fit_leaves_nothing_on_the_cluster(client, monkeypatch):
         parts.outliers.fit("contaminated-normal", cache=True, **ROLES)
     assert caught.tb  # a notebook keeps the traceback, and with it every local of the fit
     assert held(client) == []
+
+
+@pytest.mark.parametrize("names", [{"id": "key"}, {"columns": ["x0", "x1", "x2"]}])
+def test_a_large_pool_of_donors_stays_out_of_the_graph(client, tmp_path, names, recwarn):
+    FRAME.to_parquet(tmp_path / "rows.parquet", row_group_size=1000)
+    parts = dd.read_parquet(tmp_path / "rows.parquet", split_row_groups=True)
+    model = FRAME.outliers.fit(weights="w", **names)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "100 kB"}):
+        filled = parts.outliers.impute(model, "donor").compute()
+        assert not [one for one in recwarn if "large graph" in str(one.message)]
+    assert filled["donor"].tolist() == FRAME.outliers.impute(model, "donor")["donor"].tolist()
+    assert held(client) == []
+
+
+def test_a_worker_killed_during_a_run_changes_no_output(client, tmp_path):
+    model = FRAME.outliers.fit(**ROLES)
+    for name, frame in ("calm", FRAME), ("killed", eventful(tmp_path, 1, lambda: os._exit(1))):
+        with drafting(tmp_path / name, [], overwrite=False) as drafts:
+            (found,) = write_tables(frame, model, drafts, "csv", outliers="edit", prefix="")
+        assert found.counts["rows"] == len(FRAME)
+    assert (tmp_path / "read-2").exists()
+    for table in ("scores.csv", "edits.csv", "imputed.csv"):
+        calm, killed = (pd.read_csv(tmp_path / name / table) for name in ("calm", "killed"))
+        pd.testing.assert_frame_equal(killed, calm)

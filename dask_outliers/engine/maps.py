@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.layout import chunks
-from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema
+from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema, shared
 from dask_outliers.numerics.merging import fold
 
 #: Takes some rows and the position of the first in the file; returns columns by name.
@@ -83,7 +83,7 @@ class RowMap:
         meta = self(schema(frame))
         if positions:
             return self._with_positions(frame, meta)
-        return frame.map_partitions(_apply, constant(Job(self)), meta=meta, enforce_metadata=False)
+        return frame.map_partitions(_apply, shared(Job(self)), meta=meta, enforce_metadata=False)
 
     def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
         frame = frame.optimize()

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import pickle
 import uuid
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import cloudpickle
 import dask
 import pandas as pd
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.progress import Progress
@@ -32,6 +35,23 @@ def schema(frame: Frame) -> pd.DataFrame:
 def constant(value: Any) -> Any:
     """Put a value in a graph once, under a key of its own, without hashing or searching it."""
     return dask.delayed(value, name=f"outliers-constant-{uuid.uuid4().hex}", traverse=False)
+
+
+def shared(job: Job, scheduler: str | None = None) -> Any:
+    """`constant`, except that a job too large for a cluster's graph goes straight to its workers."""
+    if client := _client(scheduler):
+        buffers: list[pickle.PickleBuffer] = []
+        size = len(cloudpickle.dumps(job, protocol=5, buffer_callback=buffers.append))
+        size += sum(buffer.raw().nbytes for buffer in buffers)
+        limit = parse_bytes(dask.config.get("distributed.admin.large-graph-warning-threshold"))
+        if 2 * size > limit:
+            return dask.delayed(client.scatter([job], broadcast=True, hash=False)[0])
+    return constant(job)
+
+
+def _client(scheduler: str | None) -> Any:
+    client = None if scheduler else cluster_client()
+    return client if hasattr(client, "scheduler_info") else None
 
 
 def _merge(*parts: Any) -> Any:
@@ -72,8 +92,9 @@ class Partitions:
 
     def map(self, job: Job, *per_part: Sequence[Any]) -> Partitions:
         """Run a job on each partition, followed by its item of each further sequence."""
-        shared, run = constant(job), dask.delayed(Job.run, name="outliers-pass", pure=False)
-        tasks = [run(shared, *own) for own in zip(self.parts, *per_part, strict=True)]
+        held = shared(job, self.scheduler)
+        run = dask.delayed(Job.run, name="outliers-pass", pure=False)
+        tasks = [run(held, *own) for own in zip(self.parts, *per_part, strict=True)]
         return Partitions(tasks, self.scheduler)
 
     def reduce(self, progress: Progress | None = None) -> Any:
@@ -84,7 +105,7 @@ class Partitions:
         options = self._options()
         if progress is not None:
             advance = progress.start(len(self.parts))
-            if client := self._client():
+            if client := _client(self.scheduler):
                 return self._watch_cluster(client, level[0], advance)
             options["callbacks"] = self._callbacks(advance)
         return dask.compute(level[0], **options)[0]
@@ -96,16 +117,14 @@ class Partitions:
     def persist(self, progress: Progress | None = None) -> Partitions:
         """Compute the partitions and keep them in memory for as long as the result lives."""
         options = self._options()
-        if progress is not None and not self._client():  # a cluster does it during the next pass
+        if progress is not None and not _client(
+            self.scheduler
+        ):  # a cluster does it during the next pass
             options["callbacks"] = self._callbacks(progress.start(len(self.parts), caching=True))
         return Partitions(dask.persist(*self.parts, **options), self.scheduler)
 
     def _options(self) -> dict[str, Any]:
         return {"scheduler": self.scheduler, "optimize_graph": False}
-
-    def _client(self) -> Any:
-        client = None if self.scheduler else cluster_client()
-        return client if hasattr(client, "scheduler_info") else None
 
     def _callbacks(self, advance: Callable[[], None]) -> list[tuple[Any, ...]]:
         """The user's callbacks and one of this compute's own, which no other compute sees."""

@@ -218,8 +218,8 @@ class Source:
     def _worth_caching(self) -> bool:
         if self._cache != "auto":
             return bool(self._cache)
-        if self.n_passes != self._opening_passes + (self._frames.scheduler is not None):
-            return False  # a frame in memory is cheap to read, so one pass does not pay for a cache
+        if self.n_passes != self._opening_passes + 1:
+            return False  # many fits end after one pass, which does not pay for a cache
         size = self.n_rows.sum() // self._copies * 8 * (self.layout.width + 2)
         client = None if self._frames.scheduler else cluster_client()
         return bool(size < _CACHE_SHARE * free_memory(client))

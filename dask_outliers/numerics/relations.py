@@ -151,6 +151,8 @@ class _Search:
                     continue
                 others = np.flatnonzero(np.abs(plane[:-1]) > 10 * _CLOSED_IN).tolist()
                 others.remove(target)
+                if inside.sum() <= len(others) + 2:  # so many terms fit any such rows
+                    continue
                 if sparse := own.pruned(table, target, others, inside, rounded=rounded):
                     weights = np.zeros(len(self.values))
                     weights[columns] = sparse.weights
