@@ -72,10 +72,10 @@ def test_a_large_sorted_file_takes_few_passes_of_one_compute_each(method, most):
 
 @pytest.mark.usefixtures("small_sample")
 @pytest.mark.parametrize(
-    ("cache", "free", "cached"),
-    [(True, 0, True), (False, 1e12, False), ("auto", 1e12, True), ("auto", 1000, False)],
+    ("cache", "free", "n_reads"),
+    [(True, 0, 3), (False, 1e12, None), ("auto", 1e12, 4), ("auto", 1000, None)],
 )
-def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, cached):
+def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, n_reads):
     monkeypatch.setattr(engine, "free_memory", lambda client: free)
     frame, reads = correlated(3000, missing=0.1)[0], []
 
@@ -85,8 +85,8 @@ def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, cached):
 
     parts = dd.from_delayed([dask.delayed(read)(start) for start in (0, 1000, 2000)], frame[:0])
     model = parts.outliers.fit("contaminated-normal", weights="w", cache=cache)
-    assert model.n_passes > 3
-    assert len(reads) == 3 * (3 if cached else model.n_passes)
+    assert model.n_passes > 4
+    assert len(reads) == 3 * (n_reads or model.n_passes)
 
 
 def test_a_cluster_of_processes_gives_what_pandas_gives(small_sample):

@@ -1,8 +1,10 @@
 """The fitted model: what it shows, that it cannot change, and its files."""
 
+import contextlib
 import copy
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from helpers import correlated, flags
 from pandas.testing import assert_frame_equal
 
 from dask_outliers import DataError, load
+from dask_outliers.models import storage
 
 #: Files of earlier releases, with rows and their scores. They are never written again.
 SAVED = Path(__file__).parent / "models"
@@ -167,3 +170,60 @@ def test_files_of_format_version_1_keep_their_scores(method):
     np.testing.assert_allclose(scored["outlier_score"], rows[f"{method} score"], atol=1e-9)
     assert (flags(scored) == rows[f"{method} outlier"]).all()
     assert rows[f"{method} outlier"].any()
+
+
+def _places(node):
+    for key, child in node.items() if isinstance(node, dict) else enumerate(node[:3]):
+        yield node, key
+        if isinstance(child, dict | list):
+            yield from _places(child)
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*.json")), ids=lambda file: file.stem)
+def test_a_tampered_file_is_refused_or_still_works(file, tmp_path):
+    document, rng = json.loads(file.read_text()), np.random.default_rng(0)
+    places, path = list(_places(document)), tmp_path / "model.json"
+    wrong = [
+        None,
+        -1,
+        0,
+        10**30,
+        1e308,
+        "x",
+        [],
+        [[]],
+        {},
+        [10**9, 10**9],
+        True,
+        {"type": "os.system"},
+    ]
+    for _ in range(300):
+        node, key = places[rng.integers(len(places))]
+        right, node[key] = node[key], wrong[rng.integers(len(wrong))]
+        path.write_text(json.dumps(document))
+        node[key] = right
+        with contextlib.suppress(DataError), np.errstate(all="ignore"):
+            model = load(path)
+            rows = pd.DataFrame(1.0, index=range(3), columns=model.layout.roles.scored)
+            with warnings.catch_warnings(action="ignore"):
+                assert len(rows.outliers.score(model)) == 3
+                assert model.method in repr(model)
+
+
+def test_a_file_too_deep_or_too_large_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "deep.json").write_text("[" * 100_000)
+    with pytest.raises(DataError, match="damaged"):
+        load(tmp_path / "deep.json")
+    model = load(SAVED / "v1-normal.json")
+    monkeypatch.setattr(storage, "MAX_BYTES", 100)
+    with pytest.raises(DataError, match="larger than a model file"):
+        load(SAVED / "v1-normal.json")
+    with pytest.raises(DataError, match="fewer groups"):
+        model.save(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("method", ["cellwise", "student-t", "mm"])
+def test_more_files_of_format_version_1_keep_their_scores(method):
+    rows = pd.read_csv(SAVED / "v1-amounts.csv")
+    scored = rows.outliers.score(load(SAVED / f"v1-{method}.json"))
+    np.testing.assert_allclose(scored["outlier_score"], rows[method], atol=1e-8)

@@ -94,6 +94,10 @@ class Layout:
     groups: tuple[Key, ...] = ()
     pooled_groups: tuple[tuple[Key | None, str], ...] = ()
 
+    def __post_init__(self) -> None:
+        if len(self.levels) != len(self.roles.factors):
+            raise ValueError("the categories do not match the covariates")
+
     @property
     def pooled(self) -> int:
         return len(self.groups)

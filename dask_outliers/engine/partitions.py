@@ -38,7 +38,7 @@ def constant(value: Any) -> Any:
 
 
 def shared(job: Job, scheduler: str | None = None) -> Any:
-    """`constant`, except that a job too large for a cluster's graph goes straight to its workers."""
+    """`constant`, but a job too large for a cluster's graph goes straight to its workers."""
     if client := _client(scheduler):
         buffers: list[pickle.PickleBuffer] = []
         size = len(cloudpickle.dumps(job, protocol=5, buffer_callback=buffers.append))

@@ -7,6 +7,7 @@ file. Another pass is needed only if the estimate moved far enough for some othe
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -164,10 +165,15 @@ def grow(
     return Subset(estimate.shifted(-origin), size, slack, converged & ~active, n_iter), floor
 
 
+def _of_groups(block: Block, wanted: Array) -> Block:
+    return block if wanted.all() else block.select(block.lookup(wanted))
+
+
 def _digest(
-    block: Block, estimate: Estimate, cutoffs: Array, margin: Array, measure: Measure
+    block: Block, estimate: Estimate, cutoffs: Array, margin: Array, measure: Measure, wanted: Array
 ) -> tuple[Patterns, Array, Block]:
     """The moments and tally of the rows well inside the cutoff, and the rows near it."""
+    block = _of_groups(block, wanted)
     reach, width = _reach(block, estimate, cutoffs, measure), block.lookup(margin)
     core = reach * width < 1
     patterns = Patterns(block, block.weights * core, estimate.center)
@@ -200,19 +206,26 @@ def _by_digest(
     margin: Array,
     max_iter: int,
     measure: Measure,
+    wanted: Array,
 ) -> tuple[Subset, Array, Array]:
-    """One pass, then the loop on its digest. Returns also the tally, and where that is final."""
+    """One pass, then the loop on its digest. Returns also the tally, and where that is final.
+
+    The results hold only for the groups that are `wanted`.
+    """
     origin, before = state.estimate.center, table(state.size)
-    core, core_tally, border = source.reduce(_digest, state.estimate, before, margin, measure)
+    core, core_tally, border = source.reduce(
+        _digest, state.estimate, before, margin, measure, wanted
+    )
     border, estimate = border.shifted(origin), state.estimate.shifted(origin)
     inside = _reach(border, estimate, before, measure) <= 1
     tally = core_tally + tally_of(border, inside)
-    active, converged = ~estimate.singular, np.zeros(len(estimate), bool)
-    repeats, n_iter = _Repeats([tally]), state.n_iter
+    active, converged = wanted & ~estimate.singular, np.zeros(len(estimate), bool)
+    repeats, n_iter, points = _Repeats([tally]), state.n_iter, core.points
     while active.any() and n_iter < state.n_iter + max_iter:
         n_iter += 1
         near = compress(border, border.weights * inside, np.zeros_like(origin))
-        fit = fit_subset(core.points.merge([near]), tally, estimate, active, rough=False)
+        points = _of_groups(points, active)
+        fit = fit_subset(points.merge([near]), tally, estimate, active, rough=False)
         estimate, converged = fit.estimate, np.where(active, fit.converged, converged)
         moved = _reach(border, estimate, table(tally[_SIZE]), measure) <= 1
         inside = np.where(border.lookup(active), moved, inside)
@@ -234,13 +247,23 @@ def _by_passes(
     source: Source, state: Subset, cutoffs: Array, measure: Measure
 ) -> tuple[Subset, Array]:
     """One step of the loop, with EEM taking passes of its own. Returns also the tally."""
-    tallies = []
+    tallies, ridges = [], []
+
+    @functools.lru_cache(maxsize=2)
+    def subset_of(block: Block) -> Block:
+        return block.select(_reach(block, state.estimate, cutoffs, measure) <= 1)
 
     def step(rows: Rows, estimate: Estimate) -> Estimate:
-        moments, tally = rows.reduce(_subset_moments, estimate, state.estimate, cutoffs, measure)
-        if rows is source:
-            tallies.append(tally)
-        return ridged(moments.maximize(estimate), _ridge_by_column(source.sample, tallies[0]))
+        if isinstance(rows, Block):
+            moments = expected_moments(subset_of(rows), estimate)
+        else:
+            moments, tally = rows.reduce(
+                _subset_moments, estimate, state.estimate, cutoffs, measure
+            )
+            if not tallies:
+                tallies.append(tally)
+                ridges.append(_ridge_by_column(source.sample, tally))
+        return ridged(moments.maximize(estimate), ridges[0])
 
     estimate, converged, _ = refine(step, source, state.estimate, _EM_PASSES)
     tally = tallies[0] if tallies else np.zeros((3, len(estimate)))
@@ -270,7 +293,7 @@ def settle(
     repeats, done = _Repeats([np.full((3, len(margin)), -1.0)]), state.estimate.singular
     for _ in range(max_iter):
         if digestible:
-            new, tally, final = _by_digest(source, state, table, margin, max_iter, measure)
+            new, tally, final = _by_digest(source, state, table, margin, max_iter, measure, ~done)
         else:
             (new, tally), final = _by_passes(source, state, table(state.size), measure), done
         state = new._replace(

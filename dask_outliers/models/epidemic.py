@@ -77,8 +77,8 @@ class EpidemicModel(GaussianModel):
         trend, numbers = self.units.trend, np.append(self.units.median, self.last_accepted)
         if not (np.isfinite(numbers).all() and (self.units.mad > 0).all()):
             raise ValueError("the epidemic's units or cutoffs are not finite")
-        shape = self.estimate.center.shape if self.layout.n_covariates else None
-        if (None if trend is None else trend.center.shape) != shape:
+        shape = self._shape if self.layout.n_covariates else None
+        if (None if trend is None else (*trend.center.shape, trend.n_covariates)) != shape:
             raise ValueError("the regression does not match the covariates")
 
     @property

@@ -54,6 +54,8 @@ class RelatedModel(Model):
             raise ValueError("the relations do not match the columns")
 
     def _verify(self) -> None:
+        if not set(self.empty) <= set(range(len(self.columns))):
+            raise ValueError("the empty columns are not among the model's")
         if not np.isfinite(solved(self.exact, len(self.typical))).all():
             raise ValueError("the relations are not finite")
         if self.inner:

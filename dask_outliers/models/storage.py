@@ -86,6 +86,8 @@ def _conforms(value: Any, hint: Any) -> bool:
         return len(parts) == len(value) and all(map(_conforms, value, parts))
     if hint is Any or not isinstance(hint, type):
         return True
+    if hint is int and isinstance(value, bool):
+        return False
     return isinstance(value, int | float if hint is float else hint)
 
 
