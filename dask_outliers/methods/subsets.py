@@ -247,7 +247,8 @@ def _by_passes(
     source: Source, state: Subset, cutoffs: Array, measure: Measure
 ) -> tuple[Subset, Array]:
     """One step of the loop, with EEM taking passes of its own. Returns also the tally."""
-    tallies, ridges = [], []
+    tallies: list[Array] = []
+    ridges: list[Array] = []
 
     @functools.lru_cache(maxsize=2)
     def subset_of(block: Block) -> Block:

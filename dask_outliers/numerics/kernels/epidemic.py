@@ -78,16 +78,20 @@ def expose(
         first, last = bounds[groups[i]], bounds[groups[i] + 1]
         roots, own = room[: last - first], weights[first:last]
         factor = np.sqrt(_squares(rows[i], carriers, first, roots))
+        to_steps, summed, lowest = factor * steps / reach[groups[i]], 0.0, np.uint64(2**63)
         for k in range(len(roots)):
             roots[k] = np.sqrt(roots[k])
-        to_steps, summed = factor * steps / reach[groups[i]], 0.0
-        least, closest = np.float32(np.inf), -1
+        # A float's bits above its position make one key, whose minimum vectorises.
+        bits = roots.view(np.uint32)
+        for k in range(len(bits)):
+            lowest = min(lowest, np.uint64(bits[k]) << np.uint64(32) | np.uint64(k))
         for k in range(len(roots)):
-            if roots[k] < least:
-                least, closest = roots[k], first + k
             place = min(roots[k] * to_steps, steps + 1 - 1e-9)
-            at = np.uint64(np.int64(place))
-            low, high = hazards[at], hazards[at + np.uint64(1)]
+            at = np.int32(place)
+            low, high = hazards[np.uint32(at)], hazards[np.uint32(at + 1)]
             summed += own[k] * (low + (place - at) * (high - low)) * (place <= steps + 1e-3)
-        exposure[i], nearest[i], source[i] = summed, least * factor, closest
+        exposure[i], nearest[i], source[i] = summed, np.inf, -1
+        if len(roots):
+            closest = np.int64(lowest & np.uint64(0xFFFFFFFF))
+            nearest[i], source[i] = roots[closest] * factor, first + closest
     return exposure, nearest, source
