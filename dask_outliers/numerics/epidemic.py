@@ -125,6 +125,8 @@ class Outbreak:
             if time > 1:
                 caught = rows.infect(bars, time)
                 margin[caught] = bars[groups[caught]] / rows.exposure[caught]
+            if not len(rows.left):
+                break
             rows.expose(self.carriers[:, wave], self.weights[wave], self.groups[wave])
         return Infections(rows.time, margin, rows.nearest)
 
