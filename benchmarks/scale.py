@@ -116,6 +116,9 @@ def workers(folder: Path) -> Iterator[Row]:
     path = write(folder / "workers", 40)
     for count in (1, 2):
         yield fit(f"20 M rows, {count} of 2 worker processes", path, "bacon-eem", workers=count)
+    tiny = dd.from_pandas(survey(100_000, 0.05)[0], npartitions=1000)
+    tiny.to_parquet(folder / "tiny", write_index=False)
+    yield fit("1,000 files of 100 rows, 2 processes", folder / "tiny", "bacon-eem", workers=2)
 
 
 def run(folder: Path) -> Iterator[Row]:

@@ -59,7 +59,8 @@ def test_the_sample_is_bounded_fair_and_free_of_the_partitioning():
 
 
 @pytest.mark.parametrize(
-    ("method", "most"), [("normal", 3), ("bacon-eem", 3), ("contaminated-normal", 6)]
+    ("method", "most"),
+    [("normal", 3), ("bacon-eem", 3), ("cellwise", 3), ("contaminated-normal", 6)],
 )
 def test_a_large_sorted_file_takes_few_passes_of_one_compute_each(method, most):
     frame, _ = correlated(150_000, 6, missing=0.05, errors=0.02)
@@ -68,6 +69,8 @@ def test_a_large_sorted_file_takes_few_passes_of_one_compute_each(method, most):
         model = parts.outliers.fit(method, weights="w", cache=False)
     assert model.converged
     assert len(computes) == model.n_passes <= most
+    shuffled = frame.outliers.fit(method, weights="w")
+    np.testing.assert_allclose(model.scatter, shuffled.scatter, rtol=1e-5)
 
 
 @pytest.mark.usefixtures("small_sample")

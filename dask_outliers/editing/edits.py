@@ -99,8 +99,15 @@ def edit_columns(
     }
     if isinstance(model, CellwiseModel):
         table["posterior"] = model.cell_posteriors(suspects.values, groups)[variable, record]
+    return under_records(table, frame, rows, model.layout.roles.id, prefix)
+
+
+def under_records(
+    table: dict[str, Any], frame: pd.DataFrame, rows: Array, id_name: Hashable | None, prefix: str
+) -> dict[Hashable, Any]:
+    """The columns of some edits, after the index and id of the `rows` that they belong to."""
     columns: dict[Hashable, Any] = {None: frame.index.take(rows)}
-    if (id_name := model.layout.roles.id) is not None:
+    if id_name is not None:
         check_free(pd.DataFrame(columns=[id_name]), [prefix + name for name in table])
         columns[id_name] = frame[id_name].array.take(rows)
     return columns | {prefix + name: values for name, values in table.items()}

@@ -13,7 +13,7 @@ import pandas as pd
 from dask_outliers.data.dtypes import check_free, representable, to_floats, with_values
 from dask_outliers.data.relations import Amounts, breaches, deduce
 from dask_outliers.editing.breaches import Mended, mend, out_of_range
-from dask_outliers.editing.edits import AMBIGUOUS, by_position, edit_columns
+from dask_outliers.editing.edits import AMBIGUOUS, by_position, edit_columns, under_records
 from dask_outliers.editing.imputation import Imputer
 from dask_outliers.editing.scores import is_outlier
 from dask_outliers.editing.treatment import (
@@ -315,11 +315,7 @@ def edit_table(
             table[name + suffix] = judged[name][index] if name in judged else suggested * np.nan
     if INNER + "posterior" in own:
         table["posterior"] = inner("posterior", np.nan)
-    columns: dict[Hashable, Any] = {None: frame.index.take(rows)}
-    if (id_name := model.layout.roles.id) is not None:
-        check_free(pd.DataFrame(columns=[id_name]), [prefix + name for name in table])
-        columns[id_name] = frame[id_name].array.take(rows)
-    return columns | {prefix + name: values for name, values in table.items()}
+    return under_records(table, frame, rows, model.layout.roles.id, prefix)
 
 
 def suggest_edits(
