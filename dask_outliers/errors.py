@@ -10,6 +10,12 @@ class DataError(ValueError):
     """The data cannot be used as asked. The message names the cause and the way out."""
 
 
+class DependentColumnError(DataError):
+    """A fit fails because `column` follows from the others on the model's scale."""
+
+    column: object = None
+
+
 class DataWarning(UserWarning):
     """The result stands, but something in the data makes it doubtful."""
 

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from typer.testing import CliRunner
 
@@ -258,3 +260,73 @@ def test_a_running_number_with_a_gap_and_a_repeat_is_no_measurement(firms):
     firms.assign(unit=numbers).to_csv("firms.csv", index=False)
     run("firms.csv")
     assert summary()["left_out"]["unit"] == "an identifier"
+
+
+def test_score_reads_keys_as_the_fit_did_and_counts_new_ones(firms):
+    firms["kind"] = np.array(["10", "20", "3A"])[firms.index % 3]
+    firms.to_csv("firms.csv", index=False)
+    run("firms.csv", "--by", "kind", "--text", "kind")
+    for kinds, expected in ((["10", "20"], []), (["10", "77"], ["150 records have a value"])):
+        firms.assign(kind=kinds * 150).to_csv("next.csv", index=False)
+        call("score", "next.csv", "-m", "out/model.json", "-o", "next", "--overwrite")
+        assert [text[:24] for text in summary("next")["warnings"]] == expected
+    assert "150 records have" in Path("next/report.html").read_text(encoding="utf-8")
+
+
+def test_a_chosen_log_flags_a_wrong_sign_and_a_named_one_says_what_it_skips():
+    rng = np.random.default_rng(0)
+    logs = rng.normal(5, 1, (400, 1)) + rng.normal(0, 0.1, (400, 3))
+    amounts = pd.DataFrame(np.exp(logs).round(2), columns=FIGURES)
+    amounts.to_csv("this.csv", index=False)
+    amounts.loc[3, "wages"] *= -1
+    amounts.loc[5, "staff"] = 0
+    amounts.to_csv("next.csv", index=False)
+    run("this.csv")
+    call("score", "next.csv", "-m", "out/model.json", "-o", "next", "--outliers", "edit")
+    edits = pd.read_csv("next/edits.csv").set_index("row")
+    assert edits["variable"].to_dict() == {4: "wages", 6: "staff"}
+    assert edits.loc[4, "suggested"] == -amounts.loc[3, "wages"]
+    assert "2 values of 'staff', 'wages' are too low" in run(
+        "next.csv", "--transform", "log", out="l"
+    )
+
+    amounts.abs().drop(5).eval("bill = wages * staff").to_csv("derived.csv", index=False)
+    run("derived.csv", out="derived")
+    assert len(summary("derived")["columns"]) == 3
+    assert "follows from other columns" in str(summary("derived")["left_out"])
+
+
+def test_doubtful_imputations_get_a_warning(firms):
+    firms.loc[9, ["staff", "wages"]] *= 3
+    firms.to_csv("far.csv", index=False)
+    assert "imputed in 'profit' lie far" in run(
+        "far.csv", "--method", "normal", "--alpha", "1e-200"
+    )
+    firms.loc[100:, "profit"] = 0
+    firms.to_csv("zeros.csv", index=False)
+    assert "as if they were not 0" in run("zeros.csv", "--not-applicable", "0", out="zeros")
+    assert "Warning" not in run("firms.csv", out="plain")
+
+
+@pytest.mark.parametrize("later", ["float", "gaps"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_parquet_files_that_differ_in_type_give_one_type(firms, later, order):
+    firms["staff"] = firms["staff"].round().astype(int)
+    holed = firms[150:].astype({"staff": float if later == "float" else "Int64"})
+    holed.loc[160, "staff"] = None
+    Path("years").mkdir()
+    for i, part in enumerate([firms[:150], holed][::order]):
+        table = pa.Table.from_pandas(part, preserve_index=False).replace_schema_metadata()
+        pq.write_table(table, f"years/{i}.parquet")
+    run("years")
+    staff = pd.read_parquet("out/imputed.parquet")["staff"]
+    assert staff.notna().all()
+    assert (staff % 1 == 0).all() == (later == "gaps")
+
+
+def test_nested_columns_and_an_index_that_is_also_a_column(firms):
+    firms.assign(tags=[[1, 2]] * 300).to_parquet("odd.parquet")
+    firms.set_index("firm_id", drop=False).to_parquet("twice.parquet")
+    assert "without the index" in run("twice.parquet", status=2)
+    run("odd.parquet")
+    assert (summary()["columns"], summary()["left_out"]["tags"]) == (FIGURES, "not numbers")

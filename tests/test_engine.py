@@ -110,3 +110,10 @@ def test_a_cluster_of_processes_gives_what_pandas_gives(small_sample):
                 getattr(frame.outliers, verb)(whole, *more),
                 atol=1e-7,
             )
+
+
+def test_a_result_that_needs_row_positions_converts_to_an_array():
+    frame = correlated(400, missing=0.1)[0].drop(columns="w")
+    model, parts = frame.outliers.fit(), dd.from_pandas(frame, npartitions=4)
+    lazy, eager = (rows.outliers.impute(model, "draw")[model.columns] for rows in (parts, frame))
+    np.testing.assert_array_equal(lazy.to_dask_array().compute(), eager.to_numpy())

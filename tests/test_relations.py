@@ -252,3 +252,10 @@ def test_a_saved_model(tmp_path):
         assert flags(frame, load(path))[:11].all()
     again = frame.outliers.score(load(tmp_path / "model.json"))
     pd.testing.assert_frame_equal(again, frame.outliers.score(model))
+
+
+def test_a_close_fit_with_a_little_noise_beyond_the_rounding_is_no_relation():
+    rng = np.random.default_rng(0)
+    months = rng.integers(0, 1000, 5000)
+    ages = pd.DataFrame({"years": months // 12, "later": months + rng.integers(0, 3, 5000)})
+    assert ages.outliers.fit().relations == []

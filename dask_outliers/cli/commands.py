@@ -21,9 +21,10 @@ from dask_outliers.cli import arguments, console, picking
 from dask_outliers.cli.demo import example
 from dask_outliers.cli.plan import Plan, make_plan
 from dask_outliers.cli.results import Input, write_results
+from dask_outliers.data.layout import Layout
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
-from dask_outliers.errors import DataError, DataWarning, check_choice
+from dask_outliers.errors import DataError, DataWarning, DependentColumnError, check_choice
 from dask_outliers.io.output import drafting
 from dask_outliers.io.reader import open_table
 from dask_outliers.methods.base import Method
@@ -67,7 +68,7 @@ def _paths(file: str) -> list[Path]:
     )
 
 
-def _open(options: Options, missing: Sequence[str]) -> Input:
+def _open(options: Options, missing: Sequence[str], text: Sequence[str] = ()) -> Input:
     given = {
         name: options[name]
         for name in ("encoding", "sep", "decimal", "thousands", "header", "sheet")
@@ -75,7 +76,8 @@ def _open(options: Options, missing: Sequence[str]) -> Input:
     path = os.path.abspath(os.path.expanduser(options["file"]))  # workers start elsewhere
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        table = open_table(path, **given, missing=missing, text=arguments.split(options["text"]))
+        text = [*arguments.split(options["text"]), *text]
+        table = open_table(path, **given, missing=missing, text=text)
     doubts = [str(one.message) for one in caught if one.category is DataWarning]
     frame = table.frame
     if any(name is not None for name in schema(frame).index.names):
@@ -96,7 +98,13 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     if not len(rows):
         raise DataError(f"{source.title} has no rows.")
     plan = make_plan(rows, options)
-    return Outliers(source.frame).fit(method, seed=options.get("seed", 0), **plan.fit), plan
+    while True:
+        try:
+            return Outliers(source.frame).fit(method, seed=options.get("seed", 0), **plan.fit), plan
+        except DependentColumnError as error:
+            if options.get("columns") or len(plan.fit["columns"]) < 2:
+                raise
+            plan.leave_out(str(error.column), "follows from other columns where it is modelled")
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:
@@ -112,6 +120,14 @@ def _run(options: Options, flags: Sequence[str]) -> Options:
         return write_results(source, *_fit(source, method, options), drafts, options)
 
 
+def _text_keys(layout: Layout) -> list[str]:
+    """The keys that were text in the fit, though in a new file they may all be digits."""
+    keys = [*layout.groups, *(key for key, _ in layout.pooled_groups if key is not None)]
+    labels = dict(zip(layout.roles.by, zip(*keys, strict=True), strict=False))
+    labels |= dict(zip(layout.roles.factors, layout.levels, strict=True))
+    return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]
+
+
 def _score(options: Options) -> Options:
     model = load(options["model"])
     inputs = [*_paths(options["file"]), Path(options["model"]).expanduser()]
@@ -119,8 +135,8 @@ def _score(options: Options) -> Options:
         drafting(Path(options["out"]), inputs, overwrite=options["overwrite"]) as drafts,
         _scheduler(options["scheduler"]),
     ):
-        source, roles = _open(options, arguments.split(options["missing"])), model.layout.roles
-        known = list(source.frame.columns)
+        source = _open(options, arguments.split(options["missing"]), _text_keys(model.layout))
+        known, roles = list(source.frame.columns), model.layout.roles
         names = {
             arguments.spelt(str(n), known): n for n in (*roles.fitted, roles.id) if n is not None
         }

@@ -18,10 +18,12 @@ from dask_outliers.numerics.arrays import Array
 _SAMPLE_CELLS, _SAMPLE_ROWS, _BLOCK_ROWS = 2_000_000, 20_000, 1_000_000
 _FEW_VALUES, _FEW_CLASSES, _ROWS_PER_VALUE = 10, 50, 5
 _LEAST_FILLED, _MANY_ZEROS, _LEAST_SERIAL, _MOSTLY = 0.25, 0.2, 20, 0.9
+_CLASHES = 100  # measurements so dense would repeat a value about half as many times as this
 _ID = re.compile(r"\b(id|idnr|idno|ident|identifier|seqn|key|uuid|caseid|hhid|pid|serial)\b|\bnr$")
 _CODE = re.compile(
     r"\b(code|zip|zipcode|postcode|fips|nace|naics|isic|phone|stratum|strata|psu|cluster)\b"
     r"|^(year|month|date|wave|period|region|state|county|district|sector|industry)$"
+    r"|^sdmv(stra|psu)$"
 )
 _SAMPLING_WEIGHT = re.compile(
     r"\b(sampl\w*|survey|design|final|person|household) ?(weight|wgt|wt)s?\b"
@@ -57,7 +59,13 @@ def _sample(rows: pd.DataFrame, offset: int, size: int) -> _Sample:
 def sample(frame: Frame) -> pd.DataFrame:
     """A bounded sample in the file's order, indexed by position, from one pass."""
     size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(schema(frame).shape[1], 1))
-    return reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS).rows.sort_index()
+    rows = reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS).rows.sort_index()
+    nested = [name for name, column in rows.items() if _is_nested(column)]
+    return rows.assign(**dict.fromkeys(nested, "nested"))
+
+
+def _is_nested(column: pd.Series) -> bool:
+    return any(map(pd.api.types.is_list_like, column.dropna()[:1]))
 
 
 def _words(name: str) -> str:
@@ -122,6 +130,8 @@ def _by_name(rows: pd.DataFrame, name: str, *, whole: bool) -> str | None:
     if _SAMPLING_WEIGHT.search(words) or (_WEIGHT.search(words) and not bodily):
         return "perhaps a sampling weight: if so, pass it as --weights"
     if whole and (_ID.search(words) or _is_serial(rows[name])):
+        return "an identifier"
+    if whole and rows[name].is_unique and len(rows) ** 2 > _CLASHES * np.ptp(observed(rows[name])):
         return "an identifier"
     return "named like a code" if whole and _CODE.search(words) else None
 

@@ -23,6 +23,12 @@ class Plan:
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    def leave_out(self, name: str, reason: str) -> None:
+        self.left_out[name] = reason
+        self.fit["columns"].remove(name)
+        for by_column in ("missing_values", "not_applicable", "transform"):
+            self.fit[by_column].pop(name, None)
+
 
 def by_reason(left_out: Mapping[str, str]) -> list[str]:
     """One line for each reason, with its columns."""

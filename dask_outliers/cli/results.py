@@ -10,6 +10,7 @@ from typing import Any
 
 from dask_outliers.cli import arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
+from dask_outliers.editing.treatment import predicts
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.io.output import NAMES, Drafts
 from dask_outliers.models.base import Model
@@ -34,11 +35,11 @@ def _finite(value: Any) -> Any:
 
 
 def _doubts(model: Model, plan: Plan) -> list[str]:
-    """The plan's warnings and the model's. The plan has seen more rows, so its codes stand."""
+    """The model's warnings, less those on codes if the plan, which saw more rows, has its own."""
     own = [text for text in model.warnings if not (plan.warnings and "that is a code" in text)]
-    if not tables.predicts(model):
-        own.append(f"{model.method} predicts no values, so there are no edits and no imputed file.")
-    return [*plan.warnings, *map(arguments.in_flags, own)]
+    if not predicts(model):
+        own.append(f"{model.method} predicts no values, so only scores are written.")
+    return list(map(arguments.in_flags, own))
 
 
 def write_results(
@@ -46,15 +47,21 @@ def write_results(
 ) -> dict[str, Any]:
     """Write every output as a draft, and return the summary."""
     treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
-    wanted = [] if options["no_report"] else [Gatherer(schema(source.frame), model)]
+    wanted = (
+        []
+        if options["no_report"] or not predicts(model)
+        else [Gatherer(schema(source.frame), model)]
+    )
     found, *gathered = tables.write_tables(
         source.frame, model, drafts, source.kind, *wanted, **treatment
     )
     model.save(drafts.path("model.json"))
+    cautions = [*plan.warnings, *found.cautions.warnings(model, fitted_here=bool(plan.fit))]
     if wanted:
         left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
-        notes = (*plan.warnings, *source.notes, *plan.choices, *left_out)
-        html = page(wanted[0], gathered[0], title=source.title, command=source.command, notes=notes)
+        notes = (*source.notes, *plan.choices, *left_out)
+        about: dict[str, Any] = {"title": source.title, "command": source.command, "notes": notes}
+        html = page(wanted[0], gathered[0], **about, cautions=cautions)
         drafts.path("report.html").write_bytes(html)
     counts, roles = found.counts, model.layout.roles
     summary = {
@@ -72,12 +79,12 @@ def write_results(
         "left_out": plan.left_out,
         "choices": plan.choices,
         "notes": list(source.notes),
-        "warnings": _doubts(model, plan),
+        "warnings": [*cautions, *_doubts(model, plan)],
         "n_rows": counts["rows"],
         "n_outliers": counts["outliers"],
         "n_unjudged": counts["unjudged"],
     }
-    if tables.predicts(model):
+    if predicts(model):
         changed = counts["edited"] + counts["winsorized"]
         summary |= {
             "n_edits": counts["edits"],

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.accessors import Outliers
+from dask_outliers.cli.cautions import Cautions
+from dask_outliers.editing.treatment import predicts
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.io.output import Drafts, PartedTable
 from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.reuse import remembering
 from dask_outliers.report.findings import Gathered, Gatherer
 
@@ -30,17 +30,13 @@ class Findings:
 
     counts: Counter[str]
     worst: list[dict[str, Any]]
+    cautions: Cautions
 
     def merge(self, others: Sequence[Findings]) -> Findings:
         worst = [record for part in (self, *others) for record in part.worst]
         worst.sort(key=lambda record: (-record["outlier_score"], record["row"]))
-        return Findings(sum((part.counts for part in others), self.counts), worst[:_N_WORST])
-
-
-def predicts(model: Model) -> bool:
-    """Whether the model can suggest and impute values."""
-    inner = model.inner if isinstance(model, RelatedModel) else model
-    return inner is None or isinstance(inner, GaussianModel)
+        counts = sum((part.counts for part in others), self.counts)
+        return Findings(counts, worst[:_N_WORST], self.cautions.merge([p.cautions for p in others]))
 
 
 @dataclass(frozen=True)
@@ -82,7 +78,8 @@ class _Verbs:
             for name in self.model.columns:
                 statuses = tables["imputed"][f"{prefix}{name}_status"].value_counts()
                 counts.update({status: int(count) for status, count in statuses.items()})
-        return Findings(counts, list(worst.values()))
+        cautions = Cautions.of(scores, tables.get("imputed"), self.model, prefix)
+        return Findings(counts, list(worst.values()), cautions)
 
 
 def _write(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from datetime import datetime
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -26,7 +27,7 @@ def plain(value: Any) -> Label:
         return int(value)
     if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
         return int(float(value)) if float(value).is_integer() else float(value)
-    return str(value)
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime) else str(value)
 
 
 def ordered(keys: Iterable[Key]) -> list[Key]:

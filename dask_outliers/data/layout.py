@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -152,11 +153,22 @@ class Layout:
         positions: dict[Key, int] = {(level,): i for i, level in enumerate(self.levels[factor])}
         return np.array([*(positions.get(key, -1) for key in keys), -1])[codes]
 
+    def unknown(self, frame: pd.DataFrame) -> Counter[tuple[Hashable, ...]]:
+        """Rows with a key that the fit did not see, by the columns of that key."""
+        known = {self.roles.by: set(self._positions)} if self.roles.by else {}
+        for name, levels in zip(self.roles.factors, self.levels, strict=True):
+            known.setdefault((name,), {(level,) for level in levels})
+        counts: Counter[tuple[Hashable, ...]] = Counter()
+        for names, seen in known.items():
+            codes, keys = factorize(frame, names)
+            counts[names] = int(np.array([*(key not in seen for key in keys), False])[codes].sum())
+        return counts
+
     def cells(self, frame: pd.DataFrame) -> Cells:
         """Convert rows. A new or missing category, or an absurd covariate, counts as missing."""
         columns, outside = [], []
         for covariate in self.roles.covariates:
-            values = covariate.read(frame)[0]
+            values = replace(covariate, auto=False).read(frame)[0]  # missing if out of range
             columns.append(_transformed(values, covariate.transform, keep_absurd=False))
         for factor, levels in enumerate(self.levels):
             level = self.level_of(frame, factor)

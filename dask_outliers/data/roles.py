@@ -19,6 +19,7 @@ from dask_outliers.numerics.arrays import Array
 
 #: The most columns that a model may have: variables, covariates and category dummies together.
 MAX_TERMS = 1000
+_NEXT_TO_NOTHING = 1e-30
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Variable:
         """Read the column on the user's scale.
 
         Returns its values, with NaN for all that the model does not see; which of those are
-        not applicable, if any can be; and how many are so only because of the transform.
+        not applicable, if any can be; and how many others the transform cannot take.
         """
         column = frame[self.name]
         values, floor = to_floats(column), self.transform.floor
@@ -52,13 +53,14 @@ class Variable:
         if not self.not_applicable and floor == -np.inf:
             return values, None, 0
         outside = matches(values, self.not_applicable, column.dtype)
-        coded = np.count_nonzero(outside)
-        if floor > -np.inf:
-            outside |= (values <= floor) & (values > -np.inf)
-        n_outside = np.count_nonzero(outside)
-        if n_outside:
+        below = (values <= floor) & (values > -np.inf) & ~outside
+        if not self.auto:
+            outside |= below
+        elif below.any():  # the fit chose a log because it saw no such value, so this is suspect
+            values = np.where(below, _NEXT_TO_NOTHING, values)
+        if outside.any():
             values = np.where(outside, np.nan, values)
-        return values, outside, int(n_outside - coded)
+        return values, outside, int(np.count_nonzero(below))
 
 
 @dataclass(frozen=True)

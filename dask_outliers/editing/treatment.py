@@ -15,7 +15,9 @@ from dask_outliers.editing.suspects import Suspects, find_suspects, outlying
 from dask_outliers.editing.values import Range
 from dask_outliers.errors import DataError, listing
 from dask_outliers.models.base import Model
+from dask_outliers.models.epidemic import EpidemicModel
 from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.models.related import RelatedModel
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.gaussian import from_covariates
 
@@ -26,6 +28,14 @@ OBSERVED, IMPUTED, EDITED, WINSORIZED, NOT_APPLICABLE, UNFILLED = range(6)
 MODES = ("keep", "edit", "winsorize", "replace")
 #: Shares of the way from the centre to the cutoff at which a winsorized row is tried.
 _PULLS = (1, 0.9999, 0.99, 0.98, 0.96, 0.93, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5)
+
+
+def predicts(model: Model) -> bool:
+    """Whether the model can suggest and impute values."""
+    inner = model.inner if isinstance(model, RelatedModel) else model
+    if isinstance(inner, EpidemicModel):
+        return not inner.estimate.singular.any()
+    return inner is None or isinstance(inner, GaussianModel)
 
 
 def status_names(model: Model, prefix: str) -> list[Hashable]:

@@ -88,10 +88,27 @@ class RowMap:
     def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
         frame = frame.optimize()
         parts, offsets = _placed(frame)
-        mapped = parts.map(Job(self), offsets)
+        boxes = parts.map(Job(_boxed, self), offsets).parts
         divisions = frame.divisions if frame.known_divisions else None
         with dask.config.set({"dataframe.convert-string": False}):
-            return dd.from_delayed(mapped.parts, meta, divisions=divisions, verify_meta=False)
+            joined = dd.from_delayed(boxes, pd.Series(index=meta.index, dtype=object), divisions)
+        options = {"enforce_metadata": False, "transform_divisions": False}
+        return joined.map_partitions(_unboxed, meta=meta, **options)
+
+
+def _boxed(frame: pd.DataFrame, offset: int, rows: RowMap) -> pd.Series:
+    """The mapped rows as the one item of a series.
+
+    `from_delayed` refuses a partition whose dtypes stray from the declared ones, as a user's may;
+    and with `verify_meta=False` its result cannot be converted to a dask array.
+    """
+    box = np.empty(1, object)
+    box[0] = rows(frame, offset)
+    return pd.Series(box, dtype=object)
+
+
+def _unboxed(box: pd.Series) -> pd.DataFrame:
+    return box.iloc[0]
 
 
 def _placed(frame: Frame) -> tuple[Partitions, list[Any]]:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -119,6 +120,12 @@ def open_table(
     form = forms.pop()
     if len(paths) > 1:
         findings.notes.append(f"{len(paths):,} files are read as one table.")
+    keyed = {path.parent.name for path in paths if "=" in path.parent.name}
+    if form != "parquet" and len(keyed) > 1:
+        findings.doubts.append(
+            f"Folder names such as {min(keyed)!r} become columns only in Parquet. "
+            "To use that key, put it in the files."
+        )
     if form == "csv":
         frame = read_delimited(paths, options, findings)
     elif form == "parquet":
@@ -172,20 +179,52 @@ def _form(path: Path) -> str:
     return next(shown, SUFFIXES.get(path.suffix.lower(), "csv"))
 
 
+def _stored_numbers(metadata: Any, kinds: dict[str, set[str]]) -> set[str]:
+    """A file's column names. Adds to `kinds` whether each holds integers, floats or gaps."""
+    fields = metadata.schema.to_arrow_schema()
+    whole = {field.name for field in fields if pa.types.is_integer(field.type)}
+    for field in fields:
+        if field.name in whole or pa.types.is_floating(field.type):
+            kinds.setdefault(field.name, set()).add("int" if field.name in whole else "float")
+    for group in map(metadata.row_group, range(metadata.num_row_groups if whole else 0)):
+        for chunk in map(group.column, range(group.num_columns)):
+            if chunk.path_in_schema in whole and chunk.is_stats_set and chunk.statistics.null_count:
+                kinds[chunk.path_in_schema].add("gaps")
+    return set(fields.names)
+
+
 def _parquet(source: Path, paths: list[Path], findings: Findings) -> dd.DataFrame:
     first: set[str] = set()
+    kinds: dict[str, set[str]] = {}
     for path in paths:
         try:
-            held = set(pyarrow.parquet.read_schema(path).names)
+            held = _stored_numbers(pyarrow.parquet.read_metadata(path), kinds)
         except (pa.ArrowException, OSError, ValueError) as error:
             raise DataError(f"{path.name} is not a whole Parquet file: {error}") from error
         if odd := held ^ (first := first or held):
             raise DataError(f"{path.name} and {paths[0].name} differ in {listing(sorted(odd))}.")
     nested = source.is_dir() and any("=" in path.parent.name for path in paths)
+    if nested and (null := [p for p in paths if "=__HIVE_DEFAULT_PARTITION__" in str(p.parent)]):
+        raise DataError(
+            f"The folder {null[0].parent.name} holds the rows without a key, which dask cannot "
+            "read. Rename it, giving the key a value such as 'unknown' or -1."
+        )
     try:
         frame = dd.read_parquet(str(source) if nested else [str(path) for path in paths])
     except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        if "already exists" in str(error):
+            raise DataError(
+                f"{source.name} has an index named like one of its columns, which dask cannot "
+                "read. Save it without the index."
+            ) from error
         raise DataError(f"{source.name} has damaged Parquet metadata: {error}") from error
+    widened = {
+        name: "float64" if "float" in kinds[name] else "Int64"
+        for name, dtype in frame.dtypes.items()
+        if "int" in kinds.get(name, ())
+        and ("float" in kinds[name] or ("gaps" in kinds[name] and isinstance(dtype, np.dtype)))
+    }
+    frame = frame.astype(widened) if widened else frame
     findings.notes.append("Parquet, with its stored types.")
     names = column_names([str(name) for name in frame.columns], source.name, findings)
     renamed = {old: new for old, new in zip(frame.columns, names, strict=True) if old != new}

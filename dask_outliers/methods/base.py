@@ -13,7 +13,7 @@ import numpy as np
 
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.engine.source import Source
-from dask_outliers.errors import DataError, listing
+from dask_outliers.errors import DataError, DependentColumnError, listing
 from dask_outliers.methods.diagnosis import copied_rows
 from dask_outliers.models.base import Model
 from dask_outliers.models.gaussian import GaussianModel
@@ -78,9 +78,15 @@ def model_fields(
         raise DataError(failures[layout.pooled])
     healthy = ~np.isin(np.arange(layout.n_groups), list(failures))
     if (unfinished := healthy & ~converged).any():
+        advice = "Raise max_iter=."
+        if n_iter < getattr(method, "max_iter", 0):
+            advice = (
+                "More would not help: the data leave some correlations open. Look for columns that "
+                "few rows have together, or that nearly follow from others."
+            )
         doubts.append(
             f"{method.name} did not converge{in_groups(layout, unfinished)}: it stopped after "
-            f"{n_iter} iterations. Raise max_iter=."
+            f"{n_iter} iterations. {advice}"
         )
     if failures:
         first = min(failures)
@@ -136,6 +142,12 @@ def gaussian_model(
     """The model for a solution, in which groups with a singular scatter use the pooled one."""
     estimate = solution.estimate
     singular = np.flatnonzero(estimate.singular).tolist()
+    share = estimate.factors.free_share[source.layout.pooled, estimate.n_covariates :]
+    varies = estimate.spread[source.layout.pooled, estimate.n_covariates :] >= 1e-75
+    if (share == 0).any() and varies.all():
+        error = DependentColumnError(_why_singular(source.layout, estimate, source.layout.pooled))
+        error.column = source.layout.roles.columns[int(np.argmax(share == 0))]
+        raise error
     fields, healthy = model_fields(
         method,
         source,

@@ -67,8 +67,8 @@ def _ties(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array]) -> list[
                 kept.append(f"{share:.0%} of column {variable.name!r} is tied at {value:.15g}")
     endings = (
         "Those cells are treated as not applicable, and the other values are judged among "
-        "themselves. Pass the value as not_applicable= to confirm this, or as missing_values= if "
-        "it means no answer.",
+        "themselves; a gap is filled as one of them. Pass the value as not_applicable= to confirm "
+        "this, or as missing_values= if it means no answer.",
         "The other values may be flagged just for differing. Pass the value as not_applicable=, "
         "or leave the column out.",
     )

@@ -45,7 +45,8 @@ def _check_roles(roles: Roles) -> None:
 
 
 def _in_logs(roles: Roles) -> Roles:
-    x, y = (replace(v, transform=Transform("log")) for v in (*roles.covariates, *roles.variables))
+    numeric = (*roles.covariates, *roles.variables)
+    x, y = (replace(v, transform=Transform("log"), auto=False) for v in numeric)
     return replace(roles, covariates=(x,), variables=(y,))
 
 

@@ -55,7 +55,11 @@ class Reduction:
     def reduced(self) -> Source | None:
         """The source of the variables that are left to model, if there are any."""
         gone = [*self.empty, *(relation.dependent for relation in self.relations)]
-        roles = without(self.source.layout.roles, gone)
+        # A deduced part that a log cannot take is for the relation to judge, and not the model.
+        linked = {j for relation in self.relations for j in relation.equation.members}
+        roles = self.source.layout.roles
+        own = (replace(v, auto=v.auto and j not in linked) for j, v in enumerate(roles.variables))
+        roles = without(replace(roles, variables=tuple(own)), gone)
         return self.source.reopened(roles) if roles.variables else None
 
     def around(self, inner: Model | None, method: Method) -> Model:

@@ -23,6 +23,7 @@ _ABSOLUTE_STEPS, _CAUCHY_STEPS = 5, 10
 _CLOSED_IN = 1e-6  # a residual, in spreads, that is worth a closer look
 _SPARE_ROWS = 8  # distinct rows that must obey a relation, beyond those that define it
 _NEAR, _NEAR_SHARE = 4, 0.08  # noise has many misses within a few roundings; a relation has few
+_NEAR_SHARE_OF_FITS = 0.005  # people misround their sums, but a conversion is computed
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +251,9 @@ class _Search:
         else:
             enough = n_distinct >= len(members) + _SPARE_ROWS * (2 if equation.slack else 1)
         near = np.abs(equation.residual(distinct)) <= _NEAR * rounded.tolerance(distinct)
-        if not enough or near.sum() - n_distinct > _NEAR_SHARE * n_distinct:
+        is_sum = (np.abs(equation.weights[members]) == 1).all()
+        near_share = _NEAR_SHARE if is_sum or not equation.slack else _NEAR_SHARE_OF_FITS
+        if not enough or near.sum() - n_distinct > near_share * n_distinct:
             return None
         terms = equation.weights[members, None] * values[members]
         away = np.abs(terms - np.median(terms, axis=1, keepdims=True))

@@ -157,11 +157,12 @@ def page(
     title: str | None,
     command: str | None = None,
     notes: Sequence[str] = (),
+    cautions: Sequence[str] = (),
 ) -> bytes:
     """The report's HTML.
 
     `command` repeats the run, and is shown in place of the Python call. `notes` are sentences on
-    how the file was read and its columns were chosen.
+    how the file was read and its columns were chosen, and `cautions` join the model's warnings.
     """
     model, found = gatherer.model, gatherer.findings(gathered)
     pictures, left_out = _pictures(gathered.summary, model)
@@ -181,7 +182,7 @@ def page(
         limits={"leaders": N_LEADERS, "cells": N_CELLS, "totals": N_TOTALS},
         pictures=pictures,
         left_out=left_out,
-        doubts=_doubts(model, found),
+        doubts=[*cautions, *_doubts(model, found)],
         relations=model.relations,
         notes=list(notes),
         facts={name: fact for name, fact in facts.items() if name not in ("warnings", "relations")},
