@@ -66,7 +66,7 @@ def timed_fit(path: str, method: str, options: dict[str, Any], workers: int) -> 
 
         Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     frame = dd.read_parquet(path)
-    survey(200_000, 0.05)[0].pipe(dd.from_pandas, npartitions=4).outliers.fit(method, weights="w")
+    survey(100_000, 0.05)[0].pipe(dd.from_pandas, npartitions=4).outliers.fit(method, weights="w")
     start = time.perf_counter()
     frame.sum().compute()
     scanned = time.perf_counter()
