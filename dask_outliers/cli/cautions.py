@@ -52,9 +52,7 @@ class Cautions(NamedTuple):
 
     def merge(self, others: Sequence[Cautions]) -> Cautions:
         unknown, outside, filled, reach = zip(self, *others, strict=True)
-        return Cautions(
-            sum(unknown, Counter()), merge(outside), merge(filled), np.max(reach, axis=0)
-        )
+        return Cautions(merge(unknown), merge(outside), merge(filled), np.max(reach, axis=0))
 
     def warnings(self, model: Model, *, fitted_here: bool) -> Iterator[str]:
         """The sentences. A file that the model was not fitted on says little about the range."""

@@ -122,7 +122,7 @@ def _run(options: Options, flags: Sequence[str]) -> Options:
 
 def _text_keys(layout: Layout) -> list[str]:
     """The keys that were text in the fit, though in a new file they may all be digits."""
-    keys = [*layout.groups, *(key for key, _ in layout.pooled_groups if key is not None)]
+    keys = layout.unpooled().groups
     labels = dict(zip(layout.roles.by, zip(*keys, strict=True), strict=False))
     labels |= dict(zip(layout.roles.factors, layout.levels, strict=True))
     return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]

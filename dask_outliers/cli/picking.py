@@ -92,6 +92,11 @@ def _is_serial(column: pd.Series) -> bool:
     return bool(shuffled or (np.mean(steps > 0) > _MOSTLY and np.median(steps) < 1.5))
 
 
+def _never_clashes(column: pd.Series) -> bool:
+    """Whether whole numbers lie too densely to be all different by chance."""
+    return column.is_unique and len(column) ** 2 > _CLASHES * np.ptp(observed(column))
+
+
 def find_id(rows: pd.DataFrame, taken: Collection[str]) -> str | None:
     """The column that names the records: no value twice, and named or numbered like an id."""
     unique = [n for n, c in rows.items() if n not in taken and c.notna().all() and c.is_unique]
@@ -129,9 +134,7 @@ def _by_name(rows: pd.DataFrame, name: str, *, whole: bool) -> str | None:
     bodily = any(_BODY.search(_words(other)) for other in rows.columns)
     if _SAMPLING_WEIGHT.search(words) or (_WEIGHT.search(words) and not bodily):
         return "perhaps a sampling weight: if so, pass it as --weights"
-    if whole and (_ID.search(words) or _is_serial(rows[name])):
-        return "an identifier"
-    if whole and rows[name].is_unique and len(rows) ** 2 > _CLASHES * np.ptp(observed(rows[name])):
+    if whole and (_ID.search(words) or _is_serial(rows[name]) or _never_clashes(rows[name])):
         return "an identifier"
     return "named like a code" if whole and _CODE.search(words) else None
 

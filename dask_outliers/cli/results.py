@@ -47,21 +47,24 @@ def write_results(
 ) -> dict[str, Any]:
     """Write every output as a draft, and return the summary."""
     treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
-    wanted = (
-        []
-        if options["no_report"] or not predicts(model)
-        else [Gatherer(schema(source.frame), model)]
-    )
-    found, *gathered = tables.write_tables(
-        source.frame, model, drafts, source.kind, *wanted, **treatment
+    reported = predicts(model) and not options["no_report"]
+    gatherer = Gatherer(schema(source.frame), model) if reported else None
+    found, gathered = tables.write_tables(
+        source.frame, model, drafts, source.kind, gatherer, **treatment
     )
     model.save(drafts.path("model.json"))
     cautions = [*plan.warnings, *found.cautions.warnings(model, fitted_here=bool(plan.fit))]
-    if wanted:
+    if gatherer and gathered:
         left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
         notes = (*source.notes, *plan.choices, *left_out)
-        about: dict[str, Any] = {"title": source.title, "command": source.command, "notes": notes}
-        html = page(wanted[0], gathered[0], **about, cautions=cautions)
+        html = page(
+            gatherer,
+            gathered,
+            title=source.title,
+            command=source.command,
+            notes=notes,
+            cautions=cautions,
+        )
         drafts.path("report.html").write_bytes(html)
     counts, roles = found.counts, model.layout.roles
     summary = {

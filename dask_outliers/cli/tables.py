@@ -87,14 +87,14 @@ def _write(
     offset: int,
     verbs: _Verbs,
     files: dict[str, PartedTable],
-    gatherers: Sequence[Gatherer],
-) -> tuple[Findings, *tuple[Gathered, ...]]:
+    gatherer: Gatherer | None,
+) -> tuple[Findings, Gathered | tuple[()]]:
     with remembering():
         tables = verbs.tables(rows, offset)
-        gathered = [gatherer.of(rows, offset) for gatherer in gatherers]
+        gathered = gatherer.of(rows, offset) if gatherer else ()
     for name, table in tables.items():
         files[name].write(table, offset)
-    return verbs.findings(tables), *gathered
+    return verbs.findings(tables), gathered
 
 
 def write_tables(
@@ -102,11 +102,12 @@ def write_tables(
     model: Model,
     drafts: Drafts,
     kind: str,
-    *gatherers: Gatherer,
+    gatherer: Gatherer | None = None,
+    *,
     outliers: str,
     prefix: str,
-) -> tuple[Findings, *tuple[Gathered, ...]]:
-    """Write the tables as "csv" or "parquet". Returns also what each of `gatherers` finds."""
+) -> tuple[Findings, Gathered | tuple[()]]:
+    """Write the tables as "csv" or "parquet". Returns also what a `gatherer` finds."""
     verbs = _Verbs(model, outliers, prefix)
     files = {
         name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
@@ -114,7 +115,7 @@ def write_tables(
     }
     for file in files.values():
         file.start()
-    found = reduce_placed_rows(frame, Job(_write, verbs, files, gatherers), _PART_ROWS)
+    found = reduce_placed_rows(frame, Job(_write, verbs, files, gatherer), _PART_ROWS)
     for file in files.values():
         file.finish()
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -136,6 +136,11 @@ class Layout:
         own: dict[Key | None, int] = {key: position for position, key in enumerate(self.groups)}
         return {**{key: self.pooled for key, _ in self.pooled_groups}, **own}
 
+    def unpooled(self) -> Layout:
+        """The layout in which the groups that share the pooled model stand alone too."""
+        small = tuple(key for key, _ in self.pooled_groups if key is not None)
+        return replace(self, groups=self.groups + small, pooled_groups=())
+
     def group_of(self, frame: pd.DataFrame) -> Array:
         """Each row's group."""
         if not self.roles.by:
@@ -155,7 +160,9 @@ class Layout:
 
     def unknown(self, frame: pd.DataFrame) -> Counter[tuple[Hashable, ...]]:
         """Rows with a key that the fit did not see, by the columns of that key."""
-        known = {self.roles.by: set(self._positions)} if self.roles.by else {}
+        known: dict[tuple[Hashable, ...], Container[Key | None]] = {}
+        if self.roles.by:
+            known[self.roles.by] = self._positions
         for name, levels in zip(self.roles.factors, self.levels, strict=True):
             known.setdefault((name,), {(level,) for level in levels})
         counts: Counter[tuple[Hashable, ...]] = Counter()

@@ -53,14 +53,17 @@ class Variable:
         if not self.not_applicable and floor == -np.inf:
             return values, None, 0
         outside = matches(values, self.not_applicable, column.dtype)
-        below = (values <= floor) & (values > -np.inf) & ~outside
-        if not self.auto:
-            outside |= below
-        elif below.any():  # the fit chose a log because it saw no such value, so this is suspect
-            values = np.where(below, _NEXT_TO_NOTHING, values)
+        n_below = 0
+        if floor > -np.inf:
+            below = (values <= floor) & (values > -np.inf) & ~outside
+            n_below = int(np.count_nonzero(below))
+            if not self.auto:
+                outside |= below
+            elif n_below:  # the fit chose a log because it saw no such value, so this is suspect
+                values = np.where(below, _NEXT_TO_NOTHING, values)
         if outside.any():
             values = np.where(outside, np.nan, values)
-        return values, outside, int(np.count_nonzero(below))
+        return values, outside, n_below
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Classes:
     @cached_property
     def _numbers(self) -> dict[Key, int]:
         layout = self.model.layout
-        keys = [*layout.groups, *(key for key, _ in layout.pooled_groups if key is not None)]
+        keys = layout.unpooled().groups
         return {key: number for number, key in enumerate(keys, _EVERYONE + 1)}
 
     @property

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,8 +76,7 @@ class ExpectedErrors:
         for name in (*as_names(roles.weights), *self.predictions.values()):
             check_numbers(known[name])
 
-        small = tuple(key for key, _ in layout.pooled_groups if key is not None)
-        self.domains = replace(layout, groups=layout.groups + small, pooled_groups=())
+        self.domains = layout.unpooled()
         if isinstance(normal_part(model), CellwiseModel):
             model = model.with_threshold(min(model.threshold, _LEAST_LOG_ODDS))
         self.model = model

@@ -117,9 +117,8 @@ class Partitions:
     def persist(self, progress: Progress | None = None) -> Partitions:
         """Compute the partitions and keep them in memory for as long as the result lives."""
         options = self._options()
-        if progress is not None and not _client(
-            self.scheduler
-        ):  # a cluster does it during the next pass
+        # A cluster does this during the next pass, whose progress is shown.
+        if progress is not None and not _client(self.scheduler):
             options["callbacks"] = self._callbacks(progress.start(len(self.parts), caching=True))
         return Partitions(dask.persist(*self.parts, **options), self.scheduler)
 

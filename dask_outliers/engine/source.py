@@ -178,14 +178,12 @@ class Source:
         self.exhaustive = bool(rates.min() == 1)
         self._frame, self._cache, self._opening_passes = frame, cache, self.n_passes
         self._blocks: Partitions | None = None
-        self._caches: list[Partitions] = []
+        self._caches: list[list[Any]] = []
 
     def close(self) -> None:
         """Let go of the cached blocks of this source and of all that were made from it."""
-        while self._caches:
-            cached = self._caches.pop().parts
-            assert isinstance(cached, list)
-            cached.clear()
+        for parts in self._caches:
+            parts.clear()
 
     @cached_property
     def records(self) -> pd.DataFrame:
@@ -231,9 +229,9 @@ class Source:
         job = Job(statistic, *arguments)
         if self._blocks is None and self._worth_caching():
             blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
-            self._blocks = blocks.persist(self._progress)
-            self._blocks = replace(self._blocks, parts=list(self._blocks.parts))
-            self._caches.append(self._blocks)
+            parts = list(blocks.persist(self._progress).parts)
+            self._blocks = replace(blocks, parts=parts)
+            self._caches.append(parts)
         self.n_passes += 1
         if self._blocks is not None:
             return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce(self._progress)

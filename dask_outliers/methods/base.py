@@ -63,7 +63,7 @@ def model_fields(
     *,
     converged: Array,
     n_iter: int,
-    failures: Mapping[int, str],
+    failures: Mapping[int, str | DataError],
     doubts: Sequence[str] = (),
 ) -> tuple[dict[str, Any], Array]:
     """The fields that every model has, and the groups that keep a model of their own.
@@ -75,7 +75,8 @@ def model_fields(
     if doubts and copied_rows(source):
         doubts = []  # they are symptoms, and the diagnosis names the cause
     if layout.pooled in failures:
-        raise DataError(failures[layout.pooled])
+        failure = failures[layout.pooled]
+        raise failure if isinstance(failure, DataError) else DataError(failure)
     healthy = ~np.isin(np.arange(layout.n_groups), list(failures))
     if (unfinished := healthy & ~converged).any():
         advice = "Raise max_iter=."
@@ -114,21 +115,23 @@ def model_fields(
     return fields, np.flatnonzero(healthy)
 
 
-def _why_singular(layout: Layout, estimate: Estimate, group: int) -> str:
+def _why_singular(layout: Layout, estimate: Estimate, group: int) -> DataError:
     names, k = [*layout.terms, *layout.roles.columns], layout.n_covariates
     share, spread = estimate.factors.free_share[group], estimate.spread[group]
     if constant := [names[j] for j in range(k, len(names)) if share[j] == 0 and spread[j] < 1e-75]:
-        return (
+        return DataError(
             f"column {listing(constant)} does not vary in most rows, or has too few values. "
             "Pass a value that most rows share as not_applicable=, or leave it out of columns=."
         )
     j = k + int(np.flatnonzero(share[k:] == 0)[0])
     loading = np.abs(estimate.factors.whitening[group, j, :j]) * spread[:j]
     others = [names[i] for i in np.flatnonzero(loading > 1e-3 * loading.max())]
-    return (
+    error = DependentColumnError(
         f"column {names[j]!r} follows exactly from {listing(others)}, or too few rows have them "
         "all, so the scatter is singular. Leave one of them out."
     )
+    error.column = names[j]
+    return error
 
 
 def gaussian_model(
@@ -142,12 +145,6 @@ def gaussian_model(
     """The model for a solution, in which groups with a singular scatter use the pooled one."""
     estimate = solution.estimate
     singular = np.flatnonzero(estimate.singular).tolist()
-    share = estimate.factors.free_share[source.layout.pooled, estimate.n_covariates :]
-    varies = estimate.spread[source.layout.pooled, estimate.n_covariates :] >= 1e-75
-    if (share == 0).any() and varies.all():
-        error = DependentColumnError(_why_singular(source.layout, estimate, source.layout.pooled))
-        error.column = source.layout.roles.columns[int(np.argmax(share == 0))]
-        raise error
     fields, healthy = model_fields(
         method,
         source,

@@ -247,27 +247,25 @@ def _by_passes(
     source: Source, state: Subset, cutoffs: Array, measure: Measure
 ) -> tuple[Subset, Array]:
     """One step of the loop, with EEM taking passes of its own. Returns also the tally."""
-    tallies: list[Array] = []
-    ridges: list[Array] = []
+    tally, ridge = np.zeros((3, len(state.estimate))), None
 
     @functools.lru_cache(maxsize=2)
     def subset_of(block: Block) -> Block:
         return block.select(_reach(block, state.estimate, cutoffs, measure) <= 1)
 
     def step(rows: Rows, estimate: Estimate) -> Estimate:
+        nonlocal tally, ridge
         if isinstance(rows, Block):
             moments = expected_moments(subset_of(rows), estimate)
-        else:
+        else:  # the subset is fixed, so every pass gives the same tally
             moments, tally = rows.reduce(
                 _subset_moments, estimate, state.estimate, cutoffs, measure
             )
-            if not tallies:
-                tallies.append(tally)
-                ridges.append(_ridge_by_column(source.sample, tally))
-        return ridged(moments.maximize(estimate), ridges[0])
+        if ridge is None:
+            ridge = _ridge_by_column(source.sample, tally)
+        return ridged(moments.maximize(estimate), ridge)
 
     estimate, converged, _ = refine(step, source, state.estimate, _EM_PASSES)
-    tally = tallies[0] if tallies else np.zeros((3, len(estimate)))
     return Subset(estimate, tally[_SIZE], state.slack, converged, state.n_iter + 1), tally
 
 

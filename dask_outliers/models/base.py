@@ -157,7 +157,7 @@ class Model(ABC):
         layout, coords = self.layout, {dim: labels(names) for dim, names in dims.items()}
         if not layout.roles.by:
             return xr.DataArray(per_group[-1], coords=coords, dims=list(dims))
-        keys = [*layout.groups, *(key for key, _ in layout.pooled_groups if key is not None)]
+        keys = layout.unpooled().groups
         position = np.minimum(np.arange(len(keys)), layout.pooled)
         array = xr.DataArray(per_group[position], coords=coords, dims=["group", *dims])
         if len(layout.roles.by) == 1:

@@ -125,8 +125,8 @@ def _degrees(rows: pd.DataFrame, model: Model, judged: dict[str, Array], gaps: A
     return (~gaps_of(model.completed(rows), model.inner).any(axis=0)).sum(axis=0)
 
 
-def summary_of(rows: pd.DataFrame, offset: int, model: Model) -> Summary:
-    judged, p, gaps = model.judge(rows), len(model.columns), gaps_of(rows, model)
+def summary_of(rows: pd.DataFrame, offset: int, model: Model, judged: dict[str, Array]) -> Summary:
+    p, gaps = len(model.columns), gaps_of(rows, model)
     flagged, score = is_outlier(model, judged), judged["outlier_score"]
     seen = (judged["n_observed"] > 0) & ~np.isnan(score)
     values, degrees = score, judged["n_observed"]
@@ -155,9 +155,13 @@ def summary_of(rows: pd.DataFrame, offset: int, model: Model) -> Summary:
     )
 
 
+def _judged_summary(rows: pd.DataFrame, offset: int, model: Model) -> Summary:
+    return summary_of(rows, offset, model, model.judge(rows))
+
+
 def summarize(frame: Frame, model: Model) -> Summary:
     """One pass over the columns that the model reads."""
     roles, known = model.layout.roles, schema(frame)
     roles.check(known, with_id=True)
     columns = list(dict.fromkeys([*roles.scored, *as_names(roles.id)]))
-    return reduce_placed_rows(frame[columns], Job(summary_of, model), model.layout.block_rows)
+    return reduce_placed_rows(frame[columns], Job(_judged_summary, model), model.layout.block_rows)

@@ -110,16 +110,20 @@ class Findings:
 
 
 def _tally(
-    frame: pd.DataFrame, offset: int, model: Model, domains: Layout, treat: RowFunction, size: int
+    frame: pd.DataFrame,
+    offset: int,
+    model: Model,
+    judged: dict[str, Array],
+    domains: Layout,
+    treat: RowFunction,
+    size: int,
 ) -> tuple[Sums, Counts, Suspects]:
-    judged, treated = model.judge(frame), treat(frame, offset)
+    treated, statuses = treat(frame, offset), status_names(model, relations.INNER)
     flagged, weights = is_outlier(model, judged), weights_of(frame, domains.roles.weights)
     at, variables = np.flatnonzero(flagged), domains.roles.variables
     sums = Sums(*np.zeros((len(Sums._fields), len(variables))))
     changes = np.empty((len(at), len(variables)))
-    for j, (variable, name) in enumerate(
-        zip(variables, status_names(model, relations.INNER), strict=True)
-    ):
+    for j, (variable, name) in enumerate(zip(variables, statuses, strict=True)):
         status, after = pd.Series(treated[name]), pd.Series(treated[variable.name])
         edited, imputed = ((status == kind).to_numpy(bool) for kind in ("edited", "imputed"))
         reported = weights * np.nan_to_num(amounts_of(variable, frame))
@@ -166,15 +170,15 @@ class Gatherer:
         layout.roles.check(known)
         absent = [role for role in ("weights", "id") if getattr(layout.roles, role) not in known]
         roles = replace(layout.roles, **dict.fromkeys(absent))  # type: ignore[arg-type]
-        small = tuple(key for key, _ in layout.pooled_groups if key is not None)
         self.model, self.reads = model, list(dict.fromkeys([*roles.fitted, *as_names(roles.id)]))
-        self._domains = replace(layout, roles=roles, groups=layout.groups + small, pooled_groups=())
+        self._domains = replace(layout.unpooled(), roles=roles)
         self._treat = relations.editor(model, ranges(roles, known, None, None))
         self._size = min(MAX_RECORDS, MAX_CELLS // len(roles.variables))
 
     def _of_block(self, rows: pd.DataFrame, offset: int) -> Gathered:
-        tally = _tally(rows, offset, self.model, self._domains, self._treat, self._size)
-        return Gathered(*tally, summary_of(rows, offset, self.model))
+        judged = self.model.judge(rows)
+        tally = _tally(rows, offset, self.model, judged, self._domains, self._treat, self._size)
+        return Gathered(*tally, summary_of(rows, offset, self.model, judged))
 
     def of(self, rows: pd.DataFrame, offset: int) -> Gathered:
         """The statistic of some rows, the first of which is at `offset` in the file."""
