@@ -3,9 +3,8 @@
 Importing the package adds the accessor `.outliers` to dask and pandas frames and xarray datasets.
 """
 
-from dask_outliers import accessors as _accessors  # noqa: F401
 from dask_outliers import datasets
-from dask_outliers.editing.pooling import pool
+from dask_outliers.accessors import Outliers
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.io.reader import read
 from dask_outliers.methods.bacon import BaconEEM
@@ -23,7 +22,8 @@ from dask_outliers.methods.scale_ratio import ScaleRatio
 from dask_outliers.methods.student_t import StudentT
 from dask_outliers.methods.trc import TRC
 from dask_outliers.methods.waid import WAID
-from dask_outliers.models.base import Model, load
+from dask_outliers.model.model import Model, load
+from dask_outliers.verbs.pooling import pool
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,6 +43,7 @@ __all__ = [
     "HidiroglouBerthelot",
     "Model",
     "Normal",
+    "Outliers",
     "ScaleRatio",
     "StudentT",
     "datasets",

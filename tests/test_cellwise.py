@@ -10,7 +10,7 @@ from helpers import correlated, flags, gap
 from scipy import special, stats
 
 from dask_outliers.numerics.block import Block
-from dask_outliers.numerics.cellwise import N_ERROR_RATES, Mixture
+from dask_outliers.numerics.cellwise import N_ERROR_RATES, CellMixture
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.kernels import cellwise as kernel
 
@@ -23,7 +23,7 @@ def odds_of(hypothesis, row, kind):
     """The kernel's log odds for a row that lacks its third cell, with one kind of error at 1%."""
     rates = np.full((1, N_ERROR_RATES + 8), 1e-200)
     rates[0, hypothesis] = 0.01
-    mixture = Mixture(np.array([7.0]), np.array([0.8]), rates, np.array([[kind] * 4, [0] * 4]))
+    mixture = CellMixture(np.array([7.0]), np.array([0.8]), rates, np.array([[kind] * 4, [0] * 4]))
     block = Block.of(np.insert(row, 2, np.nan)[:, None], np.zeros(1, int), 1)
     verdict = mixture.weigh(block, Estimate.of(CENTER[None], SCATTER[None]), cells=True)
     return verdict.log_odds[0] - special.logit(0.01) + CLEAN.logpdf(row), verdict.cell_share[:, 0]

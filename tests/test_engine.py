@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_outliers.engine import source as engine
-from dask_outliers.methods.fitting import opened
+from dask_outliers.fitting.fit import opened
 
 METHODS = ["normal", "contaminated-normal", "bacon-eem"]
 

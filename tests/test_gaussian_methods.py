@@ -8,7 +8,7 @@ from helpers import correlated, flags, gap
 from scipy import special, stats
 
 from dask_outliers import DataWarning
-from dask_outliers.methods import eem, subsets
+from dask_outliers.methods.loops import eem, subsets
 
 METHODS = ["normal", "contaminated-normal", "bacon-eem"]
 

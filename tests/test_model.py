@@ -15,7 +15,7 @@ from helpers import correlated, flags
 from pandas.testing import assert_frame_equal
 
 from dask_outliers import DataError, load
-from dask_outliers.models import storage
+from dask_outliers.model import storage
 
 #: Files of earlier releases, with rows and their scores. They are never written again.
 SAVED = Path(__file__).parent / "models"

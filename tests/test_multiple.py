@@ -8,7 +8,7 @@ from scipy import stats
 
 from dask_outliers import DataWarning, pool
 from dask_outliers.editing.bootstrap import redrawn
-from dask_outliers.methods import eem
+from dask_outliers.methods.loops import eem
 
 
 def missing_at_random(n, seed):

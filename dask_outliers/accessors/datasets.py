@@ -13,7 +13,7 @@ from dask_outliers.accessors.frames import Outliers
 from dask_outliers.accessors.records import Records
 from dask_outliers.data.roles import as_names
 from dask_outliers.errors import DataError
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 
 #: The arguments that may name variables.
 _NAMING = ("columns", "column", "weights", "by", "covariates", "id", "predictions", "truth")

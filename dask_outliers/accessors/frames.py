@@ -9,27 +9,22 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dask_outliers.editing import (
+from dask_outliers.engine.partitions import Frame
+from dask_outliers.fitting import fit as fitting
+from dask_outliers.methods import registry
+from dask_outliers.methods.base import Method
+from dask_outliers.model.model import Model
+from dask_outliers.verbs import (
     comparison,
-    donors,
     edits,
     evaluation,
-    imputation,
-    multiple,
+    impacts,
+    influence,
     priorities,
-    relations,
     scores,
     sensitivity,
-    treatment,
 )
-from dask_outliers.engine.partitions import Frame
-from dask_outliers.errors import check_choice
-from dask_outliers.influence import impacts, likelihood
-from dask_outliers.methods import fitting, registry
-from dask_outliers.methods.base import Method
-from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
+from dask_outliers.verbs.imputation import Imputation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +33,7 @@ Names: TypeAlias = Hashable | Sequence[Hashable] | None
 Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
-Factors: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
+UnitFactors: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Truth: TypeAlias = Hashable | Mapping[Any, Hashable] | ArrayLike
 
 
@@ -51,16 +46,8 @@ def _model(model: Any) -> Model:
     return model
 
 
-def _gaussian(model: Any) -> GaussianModel:
-    if not isinstance(_model(model), GaussianModel):
-        raise TypeError(f"a {model.method} model predicts no values. Fit another method for this.")
-    return model
-
-
-def _impute(frame: Frame, model: Model, **options: Any) -> Frame:
-    if isinstance(model, RelatedModel):
-        return relations.impute(frame, model, **options)
-    return imputation.impute(frame, _gaussian(model), **options)
+def _seed(model: Model, seed: int | None) -> int:
+    return model.seed if seed is None else fitting.check_seed(seed)
 
 
 class Outliers:
@@ -165,7 +152,7 @@ class Outliers:
         return self.score(self.fit(method, **options), cells=cells, prefix=prefix)
 
     def suggest_edits(
-        self, model: Model, *, bounds: Bounds = None, factors: Factors = None, prefix: str = ""
+        self, model: Model, *, bounds: Bounds = None, factors: UnitFactors = None, prefix: str = ""
     ) -> Frame:
         """One row for each suspect cell of each outlier, under the record's index.
 
@@ -173,9 +160,7 @@ class Outliers:
         `lower` and `upper` span 95% of it. Where a slip or a broken relation explains the record,
         `suggested` is the exact repair. `bounds` and `factors` are as in `impute`.
         """
-        if isinstance(model, RelatedModel):
-            return relations.suggest_edits(self._frame, model, bounds, prefix, factors=factors)
-        return edits.suggest_edits(self._frame, _gaussian(model), bounds, prefix, factors=factors)
+        return edits.suggest_edits(self._frame, _model(model), bounds, factors, prefix)
 
     def impute(
         self,
@@ -184,7 +169,7 @@ class Outliers:
         outliers: str = "keep",
         *,
         bounds: Bounds = None,
-        factors: Factors = None,
+        factors: UnitFactors = None,
         pool_size: int | None = None,
         max_uses: int | None = None,
         seed: int | None = None,
@@ -216,35 +201,13 @@ class Outliers:
         seed
             Seeds the draws. Default: the seed of the fit.
         """
-        check_choice("method", method, (*imputation.METHODS, *donors.METHODS))
-        check_choice("outliers", outliers, treatment.MODES)
-        options: dict[str, Any] = {
-            "method": method,
-            "outliers": outliers,
-            "bounds": bounds,
-            "factors": factors,
-            "seed": _model(model).seed if seed is None else fitting.check_seed(seed),
-            "prefix": prefix,
-        }
-        if method in donors.METHODS:
-            usable = model if isinstance(model, RelatedModel) else _gaussian(model)
-            options |= {"pool_size": pool_size, "max_uses": max_uses}
-            return donors.impute(self._frame, usable, **options)
-        if pool_size is not None or max_uses is not None:
-            raise ValueError(f"pool_size and max_uses are for donors, and {method!r} uses none.")
-        return _impute(self._frame, _model(model), **options)
+        imputation = Imputation.of(self._frame, _model(model), outliers, bounds, factors, prefix)
+        return imputation.by_method(method, _seed(model, seed), pool_size, max_uses)
 
     def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
         """Pull each outlier towards the centre until it sits on the cutoff, and add statuses."""
-        return _impute(
-            self._frame,
-            model,
-            method=None,
-            outliers="winsorize",
-            bounds=bounds,
-            seed=0,
-            prefix=prefix,
-        )
+        imputation = Imputation.of(self._frame, _model(model), "winsorize", bounds, None, prefix)
+        return imputation.without_fills()
 
     def impute_multiple(
         self,
@@ -260,15 +223,8 @@ class Outliers:
 
         Analyse each, and combine the results with `dask_outliers.pool`.
         """
-        check_choice("outliers", outliers, treatment.MODES)
-        seed = _model(model).seed if seed is None else fitting.check_seed(seed)
-        options: dict[str, Any] = {
-            "outliers": outliers,
-            "bounds": bounds,
-            "seed": seed,
-            "prefix": prefix,
-        }
-        return multiple.impute_multiple(self._frame, model, m, **options)
+        imputation = Imputation.of(self._frame, _model(model), outliers, bounds, None, prefix)
+        return imputation.multiple(m, _seed(model, seed))
 
     def prioritize(
         self,
@@ -358,7 +314,7 @@ class Outliers:
         `ecif` is 0 at the normal estimates: pass a robust `model` to take it at that model's.
         """
         robust = None if model is None else _model(model)
-        return likelihood.influence(self._frame, columns, model=robust, by=by, prefix=prefix)
+        return influence.influence(self._frame, columns, model=robust, by=by, prefix=prefix)
 
     def sensitivity(
         self,

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from pandas.api import types
 
-from dask_outliers.editing.treatment import STATUS
+from dask_outliers.editing.statuses import STATUS
 from dask_outliers.engine.columns import Conversion, is_chunked
 from dask_outliers.errors import DataError
 from dask_outliers.numerics.arrays import Array

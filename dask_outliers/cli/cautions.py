@@ -11,7 +11,7 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
 from dask_outliers.errors import listing
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.merging import merge
 

@@ -28,7 +28,7 @@ from dask_outliers.errors import DataError, DataWarning, DependentColumnError, c
 from dask_outliers.io.output import drafting
 from dask_outliers.io.reader import open_table
 from dask_outliers.methods.base import Method
-from dask_outliers.models.base import Model, load
+from dask_outliers.model.model import Model, load
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 _WRONG_PATH = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError)
@@ -124,7 +124,7 @@ def _text_keys(layout: Layout) -> list[str]:
     """The keys that were text in the fit, though in a new file they may all be digits."""
     keys = layout.unpooled().groups
     labels = dict(zip(layout.roles.by, zip(*keys, strict=True), strict=False))
-    labels |= dict(zip(layout.roles.factors, layout.levels, strict=True))
+    labels |= dict(zip(layout.roles.categorical, layout.levels, strict=True))
     return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]
 
 

@@ -10,10 +10,9 @@ from typing import Any
 
 from dask_outliers.cli import arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
-from dask_outliers.editing.treatment import predicts
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.io.output import NAMES, Drafts
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.report.findings import Gatherer
 from dask_outliers.report.page import page
 
@@ -37,7 +36,7 @@ def _finite(value: Any) -> Any:
 def _doubts(model: Model, plan: Plan) -> list[str]:
     """The model's warnings, less those on codes if the plan, which saw more rows, has its own."""
     own = [text for text in model.warnings if not (plan.warnings and "that is a code" in text)]
-    if not predicts(model):
+    if not model.predicts:
         own.append(f"{model.method} predicts no values, so only scores are written.")
     return list(map(arguments.in_flags, own))
 
@@ -47,7 +46,7 @@ def write_results(
 ) -> dict[str, Any]:
     """Write every output as a draft, and return the summary."""
     treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
-    reported = predicts(model) and not options["no_report"]
+    reported = model.predicts and not options["no_report"]
     gatherer = Gatherer(schema(source.frame), model) if reported else None
     found, gathered = tables.write_tables(
         source.frame, model, drafts, source.kind, gatherer, **treatment
@@ -87,7 +86,7 @@ def write_results(
         "n_outliers": counts["outliers"],
         "n_unjudged": counts["unjudged"],
     }
-    if predicts(model):
+    if model.predicts:
         changed = counts["edited"] + counts["winsorized"]
         summary |= {
             "n_edits": counts["edits"],

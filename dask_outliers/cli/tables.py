@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_outliers.accessors import Outliers
 from dask_outliers.cli.cautions import Cautions
-from dask_outliers.editing.treatment import predicts
-from dask_outliers.engine.maps import reduce_placed_rows
+from dask_outliers.data.dtypes import check_free
+from dask_outliers.data.layout import chunks
+from dask_outliers.editing import statuses
+from dask_outliers.editing.examination import Examination
+from dask_outliers.engine.maps import assembled, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.io.output import Drafts, PartedTable
-from dask_outliers.models.base import Model
-from dask_outliers.numerics.reuse import remembering
+from dask_outliers.model.model import Model
+from dask_outliers.numerics.merging import merge
 from dask_outliers.report.findings import Gathered, Gatherer
+from dask_outliers.verbs import edits, imputation, scores
 
-_PART_ROWS = 50_000  # few enough that a verb runs in its task's own thread
+_PART_ROWS = 50_000  # in a part of an output: bounds the memory of a task
 _N_WORST = 10
 
 
@@ -45,40 +48,51 @@ class _Verbs:
     outliers: str
     prefix: str
 
-    def tables(self, rows: pd.DataFrame, offset: int) -> dict[str, pd.DataFrame]:
-        """The tables of some rows, indexed by the record's number in the file, from 1."""
-        model, prefix = self.model, self.prefix
-        verbs = Outliers(rows.set_axis(pd.RangeIndex(offset + 1, offset + 1 + len(rows))))
-        tables = {"scores": verbs.score(model, prefix=prefix)}
-        if predicts(model):
-            edits = tables["edits"] = verbs.suggest_edits(model, prefix=prefix)
+    def tables(self, rows: pd.DataFrame, exams: list[Examination]) -> dict[str, pd.DataFrame]:
+        """The tables of some rows, from the examinations of their blocks."""
+        prefix = self.prefix
+        pieces = [scores.columns(exam, prefix=prefix) for exam in exams]
+        check_free(rows, list(pieces[0]))
+        tables = {"scores": assembled(rows, pieces)}
+        if self.model.predicts:
+            check_free(rows, statuses.names(self.model.columns, prefix))
+            table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
             name = f"{prefix}row"
-            edits.insert(0, f"{name}_number" if name in edits else name, edits.index.to_numpy())
-            tables["imputed"] = verbs.impute(model, outliers=self.outliers, prefix=prefix)
+            table.insert(0, f"{name}_number" if name in table else name, table.index.to_numpy())
+            pieces = [imputation.columns(e, e.treated(self.outliers), prefix) for e in exams]
+            tables |= {"edits": table, "imputed": assembled(rows, pieces)}
         return tables
 
+    def examined(self, rows: pd.DataFrame, offset: int) -> tuple[pd.DataFrame, list[Examination]]:
+        """The rows under their numbers in the file, from 1; and an examination of each block."""
+        rows = rows.set_axis(pd.RangeIndex(offset + 1, offset + 1 + len(rows)))
+        blocks = chunks(rows, self.model.layout.block_rows)
+        return rows, [Examination(self.model, block, offset + at) for at, block in blocks]
+
     def findings(self, tables: dict[str, pd.DataFrame]) -> Findings:
-        scores, prefix, id_name = tables["scores"], self.prefix, self.model.layout.roles.id
-        flags = scores[f"{prefix}outlier"]
+        scored = tables["scores"]
+        prefix = self.prefix
+        id_name = self.model.layout.roles.id
+        flags = scored[f"{prefix}outlier"]
         counts = Counter(
             rows=len(flags), outliers=int(flags.sum()), unjudged=int(flags.isna().sum())
         )
-        top = scores[f"{prefix}outlier_score"][flags.fillna(False)].nlargest(_N_WORST)
+        top = scored[f"{prefix}outlier_score"][flags.fillna(False)].nlargest(_N_WORST)
         worst = {row: {"row": row, "outlier_score": score} for row, score in top.items()}
-        if id_name in scores:
+        if id_name in scored:
             for row, record in worst.items():
-                name = scores[id_name].loc[row]
+                name = scored[id_name].loc[row]
                 record["id"] = None if pd.isna(name) else str(name).removesuffix(".0")
-        if (edits := tables.get("edits")) is not None:
-            counts["edits"] = len(edits)
+        if (table := tables.get("edits")) is not None:
+            counts["edits"] = len(table)
             fields = ("variable", "value", "suggested", "reason")
-            first = edits[np.isin(edits.index, top.index) & (edits[f"{prefix}rank"] == 1)]
+            first = table[np.isin(table.index, top.index) & (table[f"{prefix}rank"] == 1)]
             for row, *values in first[[prefix + field for field in fields]].itertuples():
                 worst[row].update(zip(fields, values, strict=True))
             for name in self.model.columns:
-                statuses = tables["imputed"][f"{prefix}{name}_status"].value_counts()
-                counts.update({status: int(count) for status, count in statuses.items()})
-        cautions = Cautions.of(scores, tables.get("imputed"), self.model, prefix)
+                tally = tables["imputed"][f"{prefix}{name}_status"].value_counts()
+                counts.update({status: int(count) for status, count in tally.items()})
+        cautions = Cautions.of(scored, tables.get("imputed"), self.model, prefix)
         return Findings(counts, list(worst.values()), cautions)
 
 
@@ -89,9 +103,9 @@ def _write(
     files: dict[str, PartedTable],
     gatherer: Gatherer | None,
 ) -> tuple[Findings, Gathered | tuple[()]]:
-    with remembering():
-        tables = verbs.tables(rows, offset)
-        gathered = gatherer.of(rows, offset) if gatherer else ()
+    rows, exams = verbs.examined(rows, offset)
+    tables = verbs.tables(rows, exams)
+    gathered = merge([gatherer.of(exam) for exam in exams]) if gatherer else ()
     for name, table in tables.items():
         files[name].write(table, offset)
     return verbs.findings(tables), gathered
@@ -108,10 +122,11 @@ def write_tables(
     prefix: str,
 ) -> tuple[Findings, Gathered | tuple[()]]:
     """Write the tables as "csv" or "parquet". Returns also what a `gatherer` finds."""
+    model.layout.roles.check(schema(frame), with_id=model.predicts)
     verbs = _Verbs(model, outliers, prefix)
     files = {
         name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
-        for name, empty in verbs.tables(schema(frame).iloc[:0], 0).items()
+        for name, empty in verbs.tables(*verbs.examined(schema(frame).iloc[:0], 0)).items()
     }
     for file in files.values():
         file.start()

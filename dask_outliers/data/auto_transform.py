@@ -76,7 +76,7 @@ def beyond_logs(roles: Roles, records: Callable[[], pd.DataFrame], untransformab
         ordered = shapes.sorted_values(variable, shapes.weighed(records(), roles))
         return replace(variable, transform=_log_like(np.append(0.0, ordered)))
 
-    numeric = tuple(map(widened, (*roles.variables, *roles.covariates), untransformable))
+    numeric = tuple(map(widened, roles.numeric, untransformable))
     p = len(roles.variables)
     return replace(roles, variables=numeric[:p], covariates=numeric[p:])
 

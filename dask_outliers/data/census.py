@@ -65,7 +65,7 @@ class Census:
             lengths=(len(frame),),
             largest_weight=largest,
             groups=_counts(*factorize(frame, roles.by), usable) if roles.by else {},
-            levels=tuple(_counts(*factorize(frame, [name]), usable) for name in roles.factors),
+            levels=tuple(_counts(*factorize(frame, [name]), usable) for name in roles.categorical),
             n_usable=int(np.count_nonzero(usable)),
             weight_faults=faults,
             observed=np.array(observed),
@@ -96,7 +96,7 @@ class Census:
             raise DataError(
                 f"by={listing(roles.by)} makes more than {MAX_GROUPS:,} groups. Use coarser ones."
             )
-        for name, levels in zip(roles.factors, self.levels, strict=True):
+        for name, levels in zip(roles.categorical, self.levels, strict=True):
             if len(levels) > MAX_TERMS:
                 raise DataError(
                     f"covariate {name!r} has more than {MAX_TERMS:,} categories. Merge some, "

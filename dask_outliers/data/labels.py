@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pandas.api import types
 
 from dask_outliers.data.dtypes import to_floats
@@ -28,6 +29,23 @@ def plain(value: Any) -> Label:
     if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
         return int(float(value)) if float(value).is_integer() else float(value)
     return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime) else str(value)
+
+
+def coordinate(names: Any) -> Array:
+    """Names as a coordinate, keeping tuples whole, and numbers among text as numbers."""
+    kinds = {type(name) for name in names}
+    if len(kinds) > 1 or tuple in kinds:
+        return np.fromiter(names, object)
+    return np.array(names)
+
+
+def group_coordinates(keys: Sequence[Key | None], by: Sequence[Hashable]) -> Any:
+    """The `group` coordinate of some keys. None is a missing key."""
+    full = [key or (None,) * len(by) for key in keys]
+    if len(by) == 1:
+        return {"group": coordinate([key[0] for key in full])}
+    index = pd.MultiIndex.from_tuples(full, names=[f"by_{name}" for name in by])
+    return xr.Coordinates.from_pandas_multiindex(index, "group")
 
 
 def ordered(keys: Iterable[Key]) -> list[Key]:

@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from dask_outliers.data.cells import Cells, differ
+from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, Label, factorize
 from dask_outliers.data.roles import Roles
 from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataWarning, listing
-from dask_outliers.numerics import kernels
-from dask_outliers.numerics.arrays import HUGE, Array, frozen
+from dask_outliers.numerics.arrays import HUGE, Array
 
 _BLOCK_CELLS = 1 << 20
 _BLOCK_ROWS_PER_GROUP = 64
@@ -35,38 +36,6 @@ def chunks(frame: pd.DataFrame, size: int) -> Iterator[tuple[int, pd.DataFrame]]
 def shown(key: Key | None) -> object:
     """A group's key as the user writes it: one label, or a tuple of them."""
     return key[0] if key is not None and len(key) == 1 else key
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """Some rows on the model's scale.
-
-    Attributes
-    ----------
-    columns : d arrays of n floats
-        Numeric covariates, category dummies, then the variables; NaN where unobserved. Some may
-        be views of the user's frame.
-    groups : (n,) int
-    outside : for each variable, its cells that are not applicable, or None if there can be none
-    """
-
-    columns: list[Array]
-    groups: Array
-    outside: list[Array | None]
-
-    @cached_property
-    def values(self) -> Array:
-        """The columns as a (d, n) array of their own, with absurd values pulled in to HUGE."""
-        values = np.empty((len(self.columns), len(self.groups)))
-        for column, out in zip(self.columns, values, strict=True):
-            kernels.runs.copy_clipped(frozen(column), out)
-        return values
-
-    @property
-    def not_applicable(self) -> Array:
-        """(variables, n) bool."""
-        none = np.zeros(len(self.groups), bool)
-        return np.array([none if cells is None else cells for cells in self.outside])
 
 
 def _transformed(values: Array, transform: Transform, *, keep_absurd: bool) -> Array:
@@ -88,16 +57,29 @@ class Layout:
     Group `i` is `groups[i]`. The last group, `pooled`, stands for all rows together: it serves
     the groups in `pooled_groups` (None for a missing key), each listed with its reason, and any
     group that is new. Without `by` it is the only one.
+
+    `unmodelled` are the positions of the variables that the method does not see, since the rules
+    say all of them.
     """
 
     roles: Roles
     levels: tuple[tuple[Label, ...], ...] = ()
     groups: tuple[Key, ...] = ()
     pooled_groups: tuple[tuple[Key | None, str], ...] = ()
+    unmodelled: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.levels) != len(self.roles.factors):
+        if len(self.levels) != len(self.roles.categorical):
             raise ValueError("the categories do not match the covariates")
+
+    @cached_property
+    def modelled(self) -> list[int]:
+        """The positions of the variables that the method sees."""
+        return [j for j in range(len(self.roles.variables)) if j not in self.unmodelled]
+
+    @property
+    def modelled_names(self) -> list[Hashable]:
+        return [self.roles.variables[j].name for j in self.modelled]
 
     @property
     def pooled(self) -> int:
@@ -109,10 +91,10 @@ class Layout:
 
     @cached_property
     def terms(self) -> list[object]:
-        """The names of the covariate rows of `Cells.values`. A factor's first level has none."""
+        """The names of the covariate rows of `Cells.values`. A category's first level has none."""
         dummies = [
             f"{name}[{level}]"
-            for name, levels in zip(self.roles.factors, self.levels, strict=True)
+            for name, levels in zip(self.roles.categorical, self.levels, strict=True)
             for level in levels[1:]
         ]
         return [*(covariate.name for covariate in self.roles.covariates), *dummies]
@@ -123,12 +105,12 @@ class Layout:
 
     @property
     def width(self) -> int:
-        return len(self.terms) + len(self.roles.variables)
+        return len(self.terms) + len(self.modelled)
 
     @property
     def block_rows(self) -> int:
         """Few enough rows to stay in cache, but enough for each group to fill a loop."""
-        rows = _BLOCK_CELLS // max(self.width, 10)
+        rows = _BLOCK_CELLS // max(self.width + len(self.unmodelled), 10)
         return min(max(rows, _BLOCK_ROWS_PER_GROUP * self.n_groups), 8 * rows)
 
     @cached_property
@@ -152,10 +134,10 @@ class Layout:
             warnings.warn(message, DataWarning, stacklevel=2)
         return np.where(table < 0, self.pooled, table)[codes]
 
-    def level_of(self, frame: pd.DataFrame, factor: int) -> Array:
-        """Each row's position among a factor's levels; -1 if it is missing or new."""
-        codes, keys = factorize(frame, [self.roles.factors[factor]])
-        positions: dict[Key, int] = {(level,): i for i, level in enumerate(self.levels[factor])}
+    def level_of(self, frame: pd.DataFrame, covariate: int) -> Array:
+        """Each row's place among a categorical covariate's levels; -1 if it is missing or new."""
+        codes, keys = factorize(frame, [self.roles.categorical[covariate]])
+        positions: dict[Key, int] = {(level,): i for i, level in enumerate(self.levels[covariate])}
         return np.array([*(positions.get(key, -1) for key in keys), -1])[codes]
 
     def unknown(self, frame: pd.DataFrame) -> Counter[tuple[Hashable, ...]]:
@@ -163,7 +145,7 @@ class Layout:
         known: dict[tuple[Hashable, ...], Container[Key | None]] = {}
         if self.roles.by:
             known[self.roles.by] = self._positions
-        for name, levels in zip(self.roles.factors, self.levels, strict=True):
+        for name, levels in zip(self.roles.categorical, self.levels, strict=True):
             known.setdefault((name,), {(level,) for level in levels})
         counts: Counter[tuple[Hashable, ...]] = Counter()
         for names, seen in known.items():
@@ -173,17 +155,42 @@ class Layout:
 
     def cells(self, frame: pd.DataFrame) -> Cells:
         """Convert rows. A new or missing category, or an absurd covariate, counts as missing."""
-        columns, outside = [], []
-        for covariate in self.roles.covariates:
-            values = replace(covariate, auto=False).read(frame)[0]  # missing if out of range
-            columns.append(_transformed(values, covariate.transform, keep_absurd=False))
-        for factor, levels in enumerate(self.levels):
-            level = self.level_of(frame, factor)
-            columns += list(
-                np.where(level < 0, np.nan, level == np.arange(1, len(levels))[:, None])
-            )
-        for variable in self.roles.variables:
-            values, not_applicable, _ = variable.read(frame)
-            columns.append(_transformed(values, variable.transform, keep_absurd=True))
-            outside.append(not_applicable)
-        return Cells(columns, self.group_of(frame), outside)
+        given, outside, variables, covariates = [], [], [], []
+        for j, variable in enumerate(self.roles.numeric):
+            column = frame[variable.name]
+            raw = to_floats(column)
+            is_variable = j < len(self.roles.variables)
+            reader = variable if is_variable else replace(variable, auto=False)
+            seen, inapplicable, _ = reader.interpret(raw, column.dtype)
+            given.append(seen if inapplicable is None else variable.amounts(raw, column.dtype))
+            if not is_variable:
+                covariates.append(_transformed(seen, variable.transform, keep_absurd=False))
+                continue
+            outside.append(inapplicable)
+            if j not in self.unmodelled:
+                variables.append(_transformed(seen, variable.transform, keep_absurd=True))
+        for covariate, levels in enumerate(self.levels):
+            level = self.level_of(frame, covariate)
+            dummies = level == np.arange(1, len(levels))[:, None]
+            covariates += list(np.where(level < 0, np.nan, dummies))
+        return Cells(given, outside, covariates + variables, self.group_of(frame))
+
+    def revised(self, cells: Cells, amounts: Array) -> Cells:
+        """The cells with other amounts, which are read as if the file had held them.
+
+        A new value that a chosen log cannot take is left to the rule that gave it.
+        """
+        changed = differ(amounts, cells.amounts)
+        if not changed.any():
+            return cells
+        values = cells.values.copy()
+        outside = cells.not_applicable[: len(self.roles.variables)]
+        for place, j in enumerate(self.modelled, len(values) - len(self.modelled)):
+            rows = np.flatnonzero(changed[j])
+            variable = replace(self.roles.variables[j], auto=False)
+            seen, inapplicable, _ = variable.interpret(amounts[j, rows], np.float64)
+            values[place, rows] = _transformed(seen, variable.transform, keep_absurd=True)
+            outside[j, rows] &= np.isnan(seen) & bool(variable.not_applicable)
+            if inapplicable is not None:
+                outside[j, rows] |= inapplicable
+        return Cells(amounts, outside, values, cells.groups)

@@ -47,12 +47,21 @@ class Variable:
         not applicable, if any can be; and how many others the transform cannot take.
         """
         column = frame[self.name]
-        values, floor = to_floats(column), self.transform.floor
+        return self.interpret(to_floats(column), column.dtype)
+
+    def amounts(self, values: Array, dtype: Any) -> Array:
+        """Values with NaN for each code but a 0 that is not applicable, which counts in a sum."""
+        codes = (*self.missing_values, *filter(None, self.not_applicable))
+        return np.where(matches(values, codes, dtype), np.nan, values) if codes else values
+
+    def interpret(self, values: Array, dtype: Any) -> tuple[Array, Array | None, int]:
+        """`read`, for the values of a column of that dtype."""
+        floor = self.transform.floor
         if self.missing_values:
-            values = np.where(matches(values, self.missing_values, column.dtype), np.nan, values)
+            values = np.where(matches(values, self.missing_values, dtype), np.nan, values)
         if not self.not_applicable and floor == -np.inf:
             return values, None, 0
-        outside = matches(values, self.not_applicable, column.dtype)
+        outside = matches(values, self.not_applicable, dtype)
         n_below = 0
         if floor > -np.inf:
             below = (values <= floor) & (values > -np.inf) & ~outside
@@ -68,11 +77,11 @@ class Variable:
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of a fit. `factors` are the categorical covariates."""
+    """The columns of a fit. `covariates` are the numeric ones, and `categorical` the others."""
 
     variables: tuple[Variable, ...]
     covariates: tuple[Variable, ...] = ()
-    factors: tuple[Hashable, ...] = ()
+    categorical: tuple[Hashable, ...] = ()
     by: tuple[Hashable, ...] = ()
     weights: Hashable | None = None
     id: Hashable | None = None
@@ -82,10 +91,23 @@ class Roles:
         return [variable.name for variable in self.variables]
 
     @property
+    def numeric(self) -> tuple[Variable, ...]:
+        """The variables, then the numeric covariates."""
+        return (*self.variables, *self.covariates)
+
+    @property
+    def floors(self) -> list[float]:
+        """For each numeric column, the value that its transform needs exceeded."""
+        return [variable.transform.floor for variable in self.numeric]
+
+    @property
+    def covariate_names(self) -> list[Hashable]:
+        return [*(covariate.name for covariate in self.covariates), *self.categorical]
+
+    @property
     def scored(self) -> list[Hashable]:
         """The columns that scoring reads."""
-        names = [*self.columns, *(c.name for c in self.covariates), *self.factors, *self.by]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([*self.columns, *self.covariate_names, *self.by]))
 
     @property
     def fitted(self) -> list[Hashable]:
@@ -95,7 +117,7 @@ class Roles:
     def check(self, frame: pd.DataFrame, *, with_id: bool = False) -> None:
         """Refuse a frame that cannot be scored."""
         check_present(frame, [*self.scored, *as_names(self.id if with_id else None)])
-        for variable in (*self.variables, *self.covariates):
+        for variable in self.numeric:
             check_numbers(frame[variable.name])
 
 
@@ -206,8 +228,8 @@ def assign_roles(
         raise DataError("there is no numeric column to check. Name some with columns=.")
     _check_distinct(given)
 
-    factors = [name for name in given["covariates"] if _is_categorical(frame[name])]
-    trusted = [name for name in given["covariates"] if name not in factors]
+    categorical = [name for name in given["covariates"] if _is_categorical(frame[name])]
+    trusted = [name for name in given["covariates"] if name not in categorical]
     numeric = [*checked, *trusted]
     for name in [*numeric, *given["weights"]]:
         check_numbers(frame[name])
@@ -233,7 +255,7 @@ def assign_roles(
     return Roles(
         variables=tuple(map(variable, checked)),
         covariates=tuple(map(variable, trusted)),
-        factors=tuple(factors),
+        categorical=tuple(categorical),
         by=tuple(given["by"]),
         weights=next(iter(given["weights"]), None),
         id=next(iter(given["id"]), None),

@@ -1,1 +1,1 @@
-"""What a model does to rows: scores, suggested edits, winsorizing and imputation."""
+"""The examination of a block: deduction, suspects, slips, repairs, fills and donors."""

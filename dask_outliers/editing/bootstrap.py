@@ -11,17 +11,12 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.roles import as_names
-from dask_outliers.editing.imputation import draw_keys
-from dask_outliers.editing.scores import is_outlier
+from dask_outliers.editing.examination import Examination
 from dask_outliers.engine.numbered import NumberedRows
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import DataWarning
-from dask_outliers.influence.moments import weights_of
-from dask_outliers.methods import eem
-from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
-from dask_outliers.models.tree import TreeModel
+from dask_outliers.methods.loops import eem
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
@@ -32,9 +27,9 @@ from dask_outliers.numerics.merging import fold, merge
 
 T = TypeVar("T")
 
-_STREAM = -2
-_MAX_ITER = 200
-_TOLERANCE = 1e-8
+_STREAM = -2  # draws for cells take the streams from 0 up
+_MAX_ITER = 200  # the start is the fit itself, so a few dozen steps do
+_TOLERANCE = 1e-8  # the precision to which results agree between partitionings
 
 
 @dataclass(frozen=True)
@@ -60,27 +55,26 @@ class _Resampler:
     """Presents the accepted rows once for each seed, as further groups."""
 
     model: Model
-    inner: GaussianModel
     seeds: Sequence[int]
 
     def _blocks(self, frame: pd.DataFrame, offset: int) -> Iterator[Block]:
-        model, inner, size = self.model, self.inner, len(self.inner.estimate)
-        roles = model.layout.roles
-        cells = inner.cells(model.completed(frame) if isinstance(model, RelatedModel) else frame)
-        weights, keys = weights_of(frame, roles.weights), draw_keys(roles, frame, offset)
-        accepted = ~is_outlier(model, model.judge(frame)) & (weights > 0)
+        exam = Examination(self.model, frame, offset)
+        cells = exam.deduced
+        size = len(self.model.estimate)
+        weights = exam.weights
+        accepted = ~exam.flagged & (weights > 0)
         memberships = [np.where(accepted, cells.groups, -1)]
-        if size > 1 and not isinstance(inner, TreeModel):
+        if size > 1 and self.model.predictor and self.model.predictor.by_group:
             memberships.append(np.where(accepted & (cells.groups < size - 1), size - 1, -1))
-        k, n_groups = inner.estimate.n_covariates, size * len(self.seeds)
+        k = self.model.estimate.n_covariates
         for groups in memberships:
             block = Block.of(cells.columns, groups, size, k, weights=weights, usable_only=True)
             for copy, seed in enumerate(self.seeds):
                 yield replace(
                     block,
-                    weights=block.weights * -np.log(uniforms(keys[block.rows], seed, _STREAM)),
+                    weights=block.weights * -np.log(uniforms(exam.keys[block.rows], seed, _STREAM)),
                     run_group=block.run_group + copy * size,
-                    n_groups=n_groups,
+                    n_groups=size * len(self.seeds),
                 )
 
     def __call__(
@@ -89,14 +83,13 @@ class _Resampler:
         return fold(statistic(block, *arguments) for block in self._blocks(frame, offset))
 
 
-def redrawn(
-    frame: Frame, model: Model, inner: GaussianModel, seeds: Sequence[int]
-) -> list[Estimate]:
-    """For each seed, a Bayesian bootstrap estimate of `inner`, the normal part of `model`."""
-    roles, size = model.layout.roles, len(inner.estimate)
+def redrawn(frame: Frame, model: Model, seeds: Sequence[int]) -> list[Estimate]:
+    """For each seed, a Bayesian bootstrap estimate of the model's normal."""
+    roles = model.layout.roles
+    size = len(model.estimate)
     rows = NumberedRows(frame, [*roles.fitted, *as_names(roles.id)], model.layout.block_rows)
-    resampler = _Resampler(model, inner, seeds)
-    start = inner.estimate.take(np.tile(np.arange(size), len(seeds)))
+    resampler = _Resampler(model, seeds)
+    start = model.estimate.take(np.tile(np.arange(size), len(seeds)))
     summary, counts = rows.reduce(resampler, _summarize, start.center)
     enough = counts > start.center.shape[1] + 1
 

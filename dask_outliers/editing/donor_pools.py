@@ -12,17 +12,16 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, factorize
-from dask_outliers.editing.imputation import draw_keys
-from dask_outliers.editing.scores import is_outlier
-from dask_outliers.editing.values import Range
-from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.data.ranges import Range
+from dask_outliers.data.roles import as_names
+from dask_outliers.editing.examination import Examination
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.donors import Pools, reestimated
 from dask_outliers.numerics.gaussian import predict
 
-_POOL_STREAM = -2
+_POOL_STREAM = -2  # draws for cells take the streams from 0 up
 _EVERYONE = 0
 
 
@@ -30,7 +29,7 @@ _EVERYONE = 0
 class Classes:
     """Numbers the pools: all records, each group however small, and each leaf of a tree."""
 
-    model: GaussianModel
+    model: Model
 
     @cached_property
     def _numbers(self) -> dict[Key, int]:
@@ -94,9 +93,12 @@ class Candidates:
     def pools(self, classes: Classes, limits: list[Range], method: str) -> Pools:
         """The donors as `method` sees them."""
         pools, _, positions, groups, weights, values = self.entries
-        model, p = classes.model, len(limits)
-        metric, has = model.estimate, ~np.isnan(values[-p:])
-        given = np.array([to_floats(self.records[name]) for name in model.columns])
+        p = len(limits)
+        metric = classes.model.estimate
+        has = ~np.isnan(values[-p:])
+        given = np.array(
+            [to_floats(self.records[name]) for name in classes.model.layout.modelled_names]
+        )
         low, high = np.array([(limit.low, limit.high) for limit in limits]).T[:, :, None]
         weights, last = weights / weights.max(initial=1e-300), len(metric) - 1
         if method == "poem" and not classes.leaves:
@@ -120,27 +122,17 @@ class Candidates:
 
 
 def candidates(
-    frame: pd.DataFrame,
-    offset: int,
-    judge: Model,
-    classes: Classes,
-    size: int,
-    seed: int,
-    complete_first: bool,
+    exam: Examination, classes: Classes, size: int, seed: int, complete_first: bool
 ) -> Candidates:
-    """The donors among some rows: those that `judge` passes, and that have a weight."""
-    model, roles = classes.model, judge.layout.roles
-    cells, weights = model.cells(frame), np.ones(len(frame))
-    if roles.weights is not None and roles.weights in frame.columns:
-        weights = to_floats(frame[roles.weights])
-    holes = np.isnan(cells.values[model.estimate.n_covariates :])
-    usable = ~is_outlier(judge, judge.judge(frame)) & ~holes.all(axis=0)
-    usable &= (weights > 0) & (weights < np.inf)
-    priority = uniforms(draw_keys(roles, frame, offset), seed, _POOL_STREAM)
-    priority = priority + (holes.any(axis=0) & complete_first)
-    pools = classes.of(frame, cells.groups)
+    """The donors among some rows: those that pass, and that have a weight."""
+    layout = exam.model.layout
+    cells = exam.cells
+    holes = np.isnan(cells.values[-len(layout.modelled) :])
+    usable = ~exam.flagged & ~holes.all(axis=0) & (exam.weights > 0)
+    priority = uniforms(exam.keys, seed, _POOL_STREAM) + (holes.any(axis=0) & complete_first)
+    pools = classes.of(exam.frame, cells.groups)
     tier, rows = np.nonzero(usable & (pools >= 0))
-    own = (cells.groups[rows], weights[rows], cells.values.take(rows, axis=1))
-    entries = _Entries(pools[tier, rows], priority[rows], offset + rows, *own)
-    names = dict.fromkeys([*model.columns, *([] if roles.id is None else [roles.id])])
-    return Candidates(entries, frame[list(names)].take(rows), size).trimmed()
+    own = (cells.groups[rows], exam.weights[rows], cells.values.take(rows, axis=1))
+    entries = _Entries(pools[tier, rows], priority[rows], exam.offset + rows, *own)
+    names = dict.fromkeys([*layout.modelled_names, *as_names(layout.roles.id)])
+    return Candidates(entries, exam.frame[list(names)].take(rows), size).trimmed()

@@ -10,35 +10,27 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import check_numbers, matches, to_floats
 from dask_outliers.data.roles import Variable, as_names, check_present
-from dask_outliers.editing.relations import editor
-from dask_outliers.editing.values import ranges
-from dask_outliers.engine.maps import RowFunction
+from dask_outliers.editing import statuses
+from dask_outliers.editing.examination import Examination
 from dask_outliers.errors import DataError, nearest
-from dask_outliers.influence.moments import weights_of
-from dask_outliers.models.base import Model
-from dask_outliers.models.cellwise import CellwiseModel
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array
 
-#: A cellwise model suggests edits down to these log odds, though it flags only the likelier.
+#: A model that weighs cells suggests edits down to these log odds, as small chances add up.
 _LEAST_LOG_ODDS = float(np.log(0.01))
 
 
-def normal_part(model: Model) -> GaussianModel | None:
-    """The model that predicts values; None if relations alone give them."""
-    inner = model.inner if isinstance(model, RelatedModel) else model
-    if inner is not None and not isinstance(inner, GaussianModel):
-        raise TypeError(f"a {model.method} model predicts no values. Fit another method for this.")
-    return inner
-
-
-def _amounts(variable: Variable, column: pd.Series) -> Array:
-    """The values that count in a total, and NaN for codes."""
+def counted(variable: Variable, column: pd.Series) -> Array:
+    """The values that count in a total, and NaN for codes. What only the fit sets aside counts."""
     values = to_floats(column)
     codes = [code for code in variable.not_applicable if code != variable.set_aside]
     coded = matches(values, (*variable.missing_values, *codes), column.dtype)
     return np.where(coded, np.nan, np.clip(values, -HUGE, HUGE))
+
+
+def sound(amounts: Array) -> Array:
+    """Amounts with 0 for those that are missing or absurd."""
+    return np.where(np.abs(amounts) < HUGE, amounts, 0)
 
 
 class ExpectedErrors:
@@ -58,7 +50,7 @@ class ExpectedErrors:
         columns: Any,
         predictions: Mapping[Any, Hashable] | None,
     ) -> None:
-        layout, roles = model.layout, model.layout.roles
+        roles = model.layout.roles
         self.names = model.columns if columns is None else list(dict.fromkeys(as_names(columns)))
         if not self.names:
             raise ValueError("columns= names no variable.")
@@ -76,26 +68,31 @@ class ExpectedErrors:
         for name in (*as_names(roles.weights), *self.predictions.values()):
             check_numbers(known[name])
 
-        self.domains = layout.unpooled()
-        if isinstance(normal_part(model), CellwiseModel):
+        self.domains = model.layout.unpooled()
+        model.check_predicts()
+        if model.detector.weighs_cells:
             model = model.with_threshold(min(model.threshold, _LEAST_LOG_ODDS))
         self.model = model
-        self._treat: RowFunction = editor(model, ranges(roles, known, None, None))
 
     def of(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Weighted errors and weighted predicted values, both (n, variables)."""
-        roles, treated = self.model.layout.roles, self._treat(frame, 0)
-        chance = np.nan_to_num(self.model.judge(frame).get("posterior", 1.0), nan=1.0)
+        exam = Examination(self.model, frame)
+        new, status = exam.treated("edit")
+        chance = np.nan_to_num(exam.scores.get("posterior", 1.0), nan=1.0)
         errors, values = np.empty((2, len(frame), len(self.names)))
-        for j, name in enumerate(self.names):
-            variable = roles.variables[roles.columns.index(name)]
-            reported = _amounts(variable, frame[name])
-            right, sure = _amounts(variable, pd.Series(treated[name])), chance
+        for place, name in enumerate(self.names):
+            j = self.model.columns.index(name)
+            variable = self.model.layout.roles.variables[j]
+            reported = counted(variable, frame[name])
+            right = np.where(
+                statuses.changed(status[j]), counted(variable, pd.Series(new[j])), reported
+            )
+            sure = chance
             if name in self.predictions:
-                given = _amounts(variable, frame[self.predictions[name]])
+                given = counted(variable, frame[self.predictions[name]])
                 usable = np.abs(given) < HUGE
-                right, sure = np.where(usable, given, right), np.where(usable, 1.0, chance)
-            errors[:, j] = np.nan_to_num(sure * (reported - right))
-            values[:, j] = np.where(np.abs(right) < HUGE, right, 0)
-        weights = weights_of(frame, roles.weights)[:, None]
-        return weights * errors, weights * values
+                right = np.where(usable, given, right)
+                sure = np.where(usable, 1.0, chance)
+            errors[:, place] = np.nan_to_num(sure * (reported - right))
+            values[:, place] = sound(right)
+        return exam.weights[:, None] * errors, exam.weights[:, None] * values

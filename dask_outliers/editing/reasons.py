@@ -5,54 +5,29 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from dask_outliers.data.dtypes import to_floats
-from dask_outliers.editing.slips import PLAIN, SWAP, Doubted, Repairs, candidates
-from dask_outliers.editing.suspects import Suspects
-from dask_outliers.editing.values import Range
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.data.cells import Cells
+from dask_outliers.data.ranges import Range
+from dask_outliers.editing.slips import Doubted, Repairs, candidates
+from dask_outliers.editing.suspects import Suspects, hidden
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array, ratio
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import clean_log_density, noise_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
-from dask_outliers.numerics.reuse import remembered
+from dask_outliers.numerics.slips import PLAIN, SWAP
 
 #: A slip is offered when it is this many times as likely as all other explanations together,
 _ODDS = 4.0
 #: and the repaired row has at least this p-value under the heavy-tailed density.
 _ORDINARY = 0.005
 #: The prior odds of noise in a given cell, and in a further cell of a row that has an error.
-_FIRST_ERROR, _FURTHER_ERROR = 0.005, 0.02
+_FIRST_ERROR = 0.005
+_FURTHER_ERROR = 0.02
 _REACH = 8.0  # standard deviations from the centre within which a repair is considered
 _FORM_REACH = 3.0  # the same for the root mean square of a rescaled form's cells
-_MOST_SLIPS = 4
-_CHUNK_CELLS = 1 << 18
-
-
-class Explained(NamedTuple):
-    """Outlying rows with the slips that were found in them; arrays are (variables, m).
-
-    Attributes
-    ----------
-    suspects
-        As the slips leave them: a slip can clear a suspect, and name a cell that was none.
-    repaired : (d, m) float
-        The rows on the model's scale, with the repairs made and NaN in the other suspect cells.
-    exact
-        The repairs on the user's scale; NaN elsewhere.
-    kind, factor
-        Each repair's kind of slip, and what it multiplies by.
-    partner
-        For a repair of two cells, the other one.
-    """
-
-    suspects: Suspects
-    repaired: Array
-    exact: Array
-    kind: Array
-    factor: Array
-    partner: Array
+_MOST_SLIPS = 4  # in a row; so many candidates would explain more by chance
+_CHUNK_CELLS = 1 << 18  # bounds the memory that the candidates take
 
 
 class _Rows(NamedTuple):
@@ -69,16 +44,10 @@ def _by_variable(limits: list[Range], values: Array) -> Array:
     return np.array([x.transform.invert(row) for x, row in zip(limits, values, strict=True)])
 
 
-def _hidden(values: Array, cells: Array) -> Array:
-    values = values.copy()
-    values[len(values) - len(cells) :][cells] = np.nan
-    return values
-
-
 def _noise(rows: _Rows, estimate: Estimate, limits: list[Range], log_slope: Array) -> Array:
     """For each suspect cell, the log of the odds and density of its being noise; 0 for others."""
     k = estimate.n_covariates
-    center = predict(_hidden(rows.values, rows.suspect), rows.groups, estimate)[0][k:]
+    center = predict(hidden(rows.values, rows.suspect), rows.groups, estimate)[0][k:]
     density = noise_log_density(
         np.nan_to_num(rows.written),
         _by_variable(limits, center),
@@ -138,7 +107,7 @@ def _best_slips(
     row, left = repairs.row, rows.suspect[:, repairs.row] & np.isnan(repairs.new)
     alone, p_value = clean_log_density(values, groups[row], estimate)
     more, with_noise = np.flatnonzero(left.any(axis=0)), np.full(len(row), -np.inf)
-    rest = _hidden(values[:, more], left[:, more])
+    rest = hidden(values[:, more], left[:, more])
     density, p_rest = clean_log_density(rest, groups[row[more]], estimate)
     with_noise[more] = density + (noise[:, row[more]] * left[:, more]).sum(axis=0)
     left &= with_noise > alone
@@ -147,7 +116,7 @@ def _best_slips(
 
     extreme = clean_log_density(rows.values, groups, estimate)[0]
     extreme += np.log(_FURTHER_ERROR / _FIRST_ERROR) * first
-    plain = clean_log_density(_hidden(rows.values, rows.suspect), groups, estimate)[0]
+    plain = clean_log_density(hidden(rows.values, rows.suspect), groups, estimate)[0]
     no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
 
     best = _winners(repairs, left, score, no_slip)
@@ -166,49 +135,49 @@ def _ranks(old: Array, named: Array) -> Array:
     return (np.argsort(np.argsort(key, axis=0, kind="stable"), axis=0) + 1) * named
 
 
-def explain(
-    model: GaussianModel, frame: pd.DataFrame, limits: list[Range], suspects: Suspects
-) -> Explained:
-    """Find the slips in the outlying rows of a frame, one in each row at a time."""
-    k, variables = model.estimate.n_covariates, np.arange(len(limits))[:, None]
-    written = np.array([to_floats(frame[name].take(suspects.rows)) for name in model.columns])
-    written[np.isnan(suspects.values[k:]) | (np.abs(written) >= HUGE)] = np.nan
-    doubts = suspects.rank > 0, suspects.rival == variables
-    rows = _Rows(suspects.values, suspects.groups, written, *doubts)
-    rows, exact, kind, factor, partner = _find_slips(model, limits, rows)
-    named = rows.suspect | (kind != PLAIN)
-    revised = suspects._replace(
-        rank=_ranks(suspects.rank, named),
-        rival=np.where(rows.rival.any(axis=0), suspects.rival, -1),
-        trusted=_hidden(suspects.values, named),
-    )
-    return Explained(revised, _hidden(rows.values, rows.suspect), exact, kind, factor, partner)
+def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
+    """Find the suspect cells of outlying rows, and then their slips, one in each row at a time.
 
+    A slip can clear a suspect, and name a cell that was none.
+    """
+    values = cells.values.copy()
+    written = cells.amounts[model.layout.modelled]
+    written[np.isnan(values[len(values) - len(limits) :]) | (np.abs(written) >= HUGE)] = np.nan
+    for row, limit in zip(written, limits, strict=True):
+        row[:] = limit.typed(row)
+    rank = np.zeros(written.shape, np.int64)
+    rival = np.full(len(cells), -1)
+    if len(cells):
+        rank, rival = model.detector.suspect_cells(model, values, cells.groups)
+    variables = np.arange(len(limits))[:, None]
+    rows = _Rows(values, cells.groups, written, rank > 0, rival == variables)
+    exact = np.full(written.shape, np.nan)
+    factor = np.ones(written.shape)
+    kind = np.full(written.shape, PLAIN)
+    partner = np.zeros(written.shape, np.int64)
 
-@remembered
-def _find_slips(
-    model: GaussianModel, limits: list[Range], given: _Rows
-) -> tuple[_Rows, Array, Array, Array, Array]:
-    """The rows as their slips leave them, and the last four fields of `Explained`."""
-    values, groups, written, suspect, rival = (part.copy() for part in given)
-    estimate, variables = model.estimate, np.arange(len(limits))[:, None]
-    written = np.array([limit.typed(row) for limit, row in zip(limits, written, strict=True)])
-    exact, factor = np.full(written.shape, np.nan), np.ones(written.shape)
-    kind, partner = np.full(written.shape, PLAIN), np.zeros(written.shape, np.int64)
-
-    size, going = max(_CHUNK_CELLS // len(values) ** 2, 1), suspect.any(axis=0)
+    size = max(_CHUNK_CELLS // max(len(values), 1) ** 2, 1)
+    going = np.array(rows.suspect.any(axis=0))
     for turn in range(_MOST_SLIPS):
-        waiting, going = np.flatnonzero(going), np.zeros_like(going)
+        waiting = np.flatnonzero(going)
+        going[:] = False
         for start in range(0, len(waiting), size):
             at = waiting[start : start + size]
-            rows = _Rows(*(part[..., at] for part in (values, groups, written, suspect, rival)))
-            repairs, repaired, left = _best_slips(rows, estimate, limits, first=turn == 0)
+            some = _Rows(*(part[..., at] for part in rows))
+            repairs, repaired, left = _best_slips(some, model.estimate, limits, first=turn == 0)
             at = at[repairs.row]
-            values[:, at], suspect[:, at], going[at] = repaired, left, left.any(axis=0)
-            rival[:, at] = False
+            values[:, at] = repaired
+            rows.suspect[:, at] = left
+            rows.rival[:, at] = False
+            going[at] = left.any(axis=0)
             changed = ~np.isnan(repairs.new)
             j, i = np.nonzero(changed)
-            exact[j, at[i]], written[j, at[i]] = repairs.new[j, i], np.nan
-            kind[j, at[i]], factor[j, at[i]] = repairs.kind[i], repairs.factor[i]
+            written[j, at[i]] = np.nan
+            exact[j, at[i]] = repairs.new[j, i]
+            kind[j, at[i]] = repairs.kind[i]
+            factor[j, at[i]] = repairs.factor[i]
             partner[j, at[i]] = (changed * variables).sum(axis=0)[i] - j
-    return _Rows(values, groups, written, suspect, rival), exact, kind, factor, partner
+    rank = _ranks(rank, rows.suspect | (kind != PLAIN))
+    rival = np.where(rows.rival.any(axis=0), rival, -1)
+    repaired = hidden(values, rows.suspect)
+    return Suspects(np.arange(len(cells)), rank, rival, repaired, exact, kind, factor, partner)

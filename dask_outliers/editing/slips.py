@@ -1,4 +1,4 @@
-"""The slips that people make, and the repairs that would undo them."""
+"""The repairs that would undo the slips that people make."""
 
 from __future__ import annotations
 
@@ -7,19 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_outliers.editing.values import Range
+from dask_outliers.data.ranges import Range
+from dask_outliers.numerics import slips
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.digits import transpositions
 
-#: Kinds of slip. A plain edit has none.
-PLAIN, POWER, SIGN, TRANSPOSED, UNIT, SWAP = range(6)
-
-# Prior odds against noise in a given cell. A factor's odds hold for each direction.
-_POWERS = {10.0: 0.3, 100.0: 0.1, 1e3: 0.3, 1e4: 0.005, 1e5: 0.002, 1e6: 0.01}
-_SIGN, _TRANSPOSED, _UNIT, _SWAP = 0.1, 0.3, 0.5, 0.3
-_FORM_POWERS = {10.0: 0.005, 100.0: 0.01, 1e3: 0.2, 1e6: 0.005}
-_FORM_UNIT = 0.1
-#: With more variables than this, a swap must involve a suspect.
+#: With more variables than this, a swap must involve a suspect, as pairs grow by the square.
 _ALL_PAIRS = 12
 
 
@@ -72,9 +65,11 @@ def _rescalings(
     limits: list[Range], powers: dict[float, float], unit_odds: float
 ) -> Iterator[tuple[int, float, float, Array]]:
     """Each factor in each direction: its kind, value and odds, and the variables that have it."""
-    options = [(POWER, power, odds, np.ones(len(limits), bool)) for power, odds in powers.items()]
+    options = [
+        (slips.POWER, power, odds, np.ones(len(limits), bool)) for power, odds in powers.items()
+    ]
     for unit in sorted({unit for limit in limits for unit in limit.factors}):
-        options.append((UNIT, unit, unit_odds, np.array([unit in x.factors for x in limits])))
+        options.append((slips.UNIT, unit, unit_odds, np.array([unit in x.factors for x in limits])))
     for kind, factor, odds, variables in options:
         yield kind, factor, odds, variables
         yield kind, 1 / factor, odds, variables
@@ -90,13 +85,13 @@ def _in_one_cell(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
         new[variable[at], np.arange(len(at))] = cells[at]
         return _repairs(row[at], kind, factor, np.broadcast_to(odds, row.shape)[at], new)
 
-    for kind, factor, odds, variables in _rescalings(limits, _POWERS, _UNIT):
+    for kind, factor, odds, variables in _rescalings(limits, slips.POWERS, slips.ODDS[slips.UNIT]):
         yield offer(kind, factor, odds, np.where(variables[variable], values * factor, np.nan))
-    yield offer(SIGN, 1, _SIGN, -values)
+    yield offer(slips.SIGN, 1, slips.ODDS[slips.SIGN], -values)
     exchanged = transpositions(values)
     n_pairs = np.maximum((~np.isnan(exchanged)).sum(axis=0), 2)
     for cells in exchanged:
-        yield offer(TRANSPOSED, 1, _TRANSPOSED / n_pairs, cells)
+        yield offer(slips.TRANSPOSED, 1, slips.ODDS[slips.TRANSPOSED] / n_pairs, cells)
 
 
 def _swaps(rows: Doubted) -> Repairs:
@@ -113,14 +108,14 @@ def _swaps(rows: Doubted) -> Repairs:
     new, at = np.full((p, len(row)), np.nan), np.arange(len(row))
     new[first[pair], at] = rows.values[second[pair], row]
     new[second[pair], at] = rows.values[first[pair], row]
-    return _repairs(row, SWAP, 1, _SWAP / max(p - 1, 1), new)
+    return _repairs(row, slips.SWAP, 1, slips.ODDS[slips.SWAP] / max(p - 1, 1), new)
 
 
 def _forms(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
     """One factor in many cells: all that can take it, all but one, the suspects, or the others."""
     p, m = rows.values.shape
     present = np.abs(rows.values) > 0
-    for kind, factor, odds, variables in _rescalings(limits, _FORM_POWERS, _FORM_UNIT):
+    for kind, factor, odds, variables in _rescalings(limits, slips.FORM_POWERS, slips.FORM_UNIT):
         scaled = rows.values * factor
         able = rows.fits(scaled, np.arange(p)[:, None], np.arange(m)) & variables[:, None]
         some = np.flatnonzero(able.sum(axis=0) > 1)

@@ -1,4 +1,4 @@
-"""Which cells of the outlying rows are suspect."""
+"""The suspect cells of the outlying rows."""
 
 from __future__ import annotations
 
@@ -6,49 +6,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_outliers.data.layout import Cells
-from dask_outliers.editing.scores import is_outlier
-from dask_outliers.models.gaussian import GaussianModel
 from dask_outliers.numerics.arrays import Array
 
 
+def hidden(values: Array, cells: Array) -> Array:
+    """Rows on the model's scale, with NaN in some cells of their variables."""
+    values = values.copy()
+    values[len(values) - len(cells) :][cells] = np.nan
+    return values
+
+
 class Suspects(NamedTuple):
-    """The outlying rows among some cells.
+    """Outlying rows, in order. The arrays are (modelled variables, m) unless it says otherwise.
 
     Attributes
     ----------
     rows : (m,) int
-    judged : their score columns
-    rank : (variables, m) int
+    rank
         1 for the most suspect cell of a row, 2 for the next; 0 for a cell that is trusted.
     rival : (m,) int
         A variable that explains the row about as well as the first, or -1.
-    trusted : (d, m) float
-        The rows with NaN in their suspect cells.
-    values, groups
-        The rows as they stand, and their groups.
+    repaired : (d, m) float
+        The rows on the model's scale, with the repairs made and NaN in the other suspect cells.
+    exact
+        The repairs of slips, on the user's scale; NaN elsewhere.
+    kind, factor
+        Each repair's kind of slip, and what it multiplies by.
+    partner
+        For a repair of two cells, the other one.
     """
 
     rows: Array
-    judged: dict[str, Array]
     rank: Array
     rival: Array
-    trusted: Array
-    values: Array
-    groups: Array
+    repaired: Array
+    exact: Array
+    kind: Array
+    factor: Array
+    partner: Array
 
+    def _take(self, which: Array) -> Suspects:
+        return Suspects(*(array[..., which] for array in self))
 
-def outlying(model: GaussianModel, cells: Cells) -> tuple[Array, dict[str, Array]]:
-    """The positions of the outliers, and their score columns."""
-    judged = model.assess(cells.values, cells.groups)
-    rows = np.flatnonzero(is_outlier(model, judged))
-    return rows, {name: values[rows] for name, values in judged.items()}
+    def among(self, rows: Array) -> Suspects:
+        """Those in some sorted rows, numbered by their place in them."""
+        some = self._take(np.isin(self.rows, rows))
+        return some._replace(rows=np.searchsorted(rows, some.rows))
 
+    def without(self, rows: Array) -> Suspects:
+        return self._take(~np.isin(self.rows, rows))
 
-def find_suspects(model: GaussianModel, cells: Cells) -> Suspects:
-    rows, judged = outlying(model, cells)
-    values, groups = cells.values.take(rows, axis=1), cells.groups[rows]
-    rank, rival = model.suspect_cells(values, groups)
-    trusted = values.copy()
-    trusted[model.estimate.n_covariates :][rank > 0] = np.nan
-    return Suspects(rows, judged, rank, rival, trusted, values, groups)
+    def joined(self, other: Suspects) -> Suspects:
+        both = Suspects(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+        return both._take(np.argsort(both.rows))

@@ -33,6 +33,30 @@ def _joined(pieces: list[Any]) -> Any:
     return pd.concat(series, ignore_index=True).array
 
 
+def assembled(
+    frame: pd.DataFrame | None, pieces: list[dict[Hashable, Any]], *, parallel: bool = False
+) -> pd.DataFrame:
+    """The columns of some blocks in `frame`, or as a frame of their own under the index at None."""
+    if frame is None:
+        first, *rest = (piece.pop(None) for piece in pieces)
+        result = pd.DataFrame(index=first.append(rest))
+    else:
+        result = frame.copy(deep=not _copies_on_write())
+    columns = [[piece[name] for piece in pieces] for name in pieces[0]]
+    if parallel:
+        joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
+    else:
+        joined = list(map(_joined, columns))
+    added: dict[Hashable, pd.Series] = {}
+    for name, values in zip(pieces[0], joined, strict=True):
+        column = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
+        (result if name in result.columns else added)[name] = column
+    # All share one index object, so nothing is aligned.
+    whole = pd.concat([result, pd.DataFrame(added, copy=False)], axis=1)
+    whole.columns.name, whole.attrs = result.columns.name, result.attrs
+    return whole
+
+
 @dataclass(frozen=True, eq=False)
 class RowMap:
     """A function of rows, applied `block_rows` at a time.
@@ -48,30 +72,8 @@ class RowMap:
     def pieces(self, frame: pd.DataFrame, offset: int) -> list[dict[Hashable, Any]]:
         return [self.function(rows, offset + at) for at, rows in chunks(frame, self.block_rows)]
 
-    def assemble(
-        self, frame: pd.DataFrame, pieces: list[dict[Hashable, Any]], *, parallel: bool = False
-    ) -> pd.DataFrame:
-        if self.table:
-            first, *rest = (piece.pop(None) for piece in pieces)
-            result = pd.DataFrame(index=first.append(rest))
-        else:
-            result = frame.copy(deep=not _copies_on_write())
-        columns = [[piece[name] for piece in pieces] for name in pieces[0]]
-        if parallel:
-            joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
-        else:
-            joined = list(map(_joined, columns))
-        added: dict[Hashable, pd.Series] = {}
-        for name, values in zip(pieces[0], joined, strict=True):
-            column = pd.Series(values, index=result.index, dtype=values.dtype, copy=False)
-            (result if name in result.columns else added)[name] = column
-        # All share one index object, so nothing is aligned.
-        whole = pd.concat([result, pd.DataFrame(added, copy=False)], axis=1)
-        whole.columns.name, whole.attrs = result.columns.name, result.attrs
-        return whole
-
     def __call__(self, frame: pd.DataFrame, offset: int = 0) -> pd.DataFrame:
-        return self.assemble(frame, self.pieces(frame, offset))
+        return assembled(None if self.table else frame, self.pieces(frame, offset))
 
     def over(self, frame: Frame, *, positions: bool = False) -> Frame:
         """Apply the map. Ask for `positions` if the function uses its rows' place in the file."""
@@ -79,7 +81,7 @@ class RowMap:
             parts, offsets = Partitions.of_views(frame)
             pieces = parts.map(Job(self.pieces), offsets).gather()
             flat = [piece for part in pieces for piece in part]
-            return self.assemble(frame, flat, parallel=len(flat) > 1)
+            return assembled(None if self.table else frame, flat, parallel=len(flat) > 1)
         meta = self(schema(frame))
         if positions:
             return self._with_positions(frame, meta)

@@ -11,10 +11,10 @@ from dask_outliers.data.layout import Layout
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import check_count, in_groups
-from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs, rescaled
-from dask_outliers.methods.starts import first_rows, ranking
-from dask_outliers.methods.subsets import Cutoffs, Subset, grow, settle
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs, rescaled
+from dask_outliers.methods.loops.starts import first_rows, ranking
+from dask_outliers.methods.loops.subsets import Cutoffs, Subset, grow, settle
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import trimming_factor
 
@@ -105,6 +105,6 @@ class BaconEEM(DistanceTest):
         forced = (subset.slack > 1) | (floor > (sample.sizes + len(sample.values) + 1) // 2)
         return subset._replace(estimate=estimate), final, forced & ~estimate.singular
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         subset, cutoffs, forced = self.search(source)
         return self.model(source, subset.solution, cutoffs, forced_doubts(source.layout, forced))

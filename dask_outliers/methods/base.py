@@ -14,10 +14,11 @@ import numpy as np
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataError, DependentColumnError, listing
-from dask_outliers.methods.diagnosis import copied_rows
-from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.rules import Rule
+from dask_outliers.methods.loops.copies import copied_rows
+from dask_outliers.model.detectors.distance import DistanceDetector
+from dask_outliers.model.model import Model
+from dask_outliers.model.predictors import Predictor
+from dask_outliers.model.scoring import Scoring
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
@@ -117,14 +118,14 @@ def model_fields(
 
 def _why_singular(layout: Layout, estimate: Estimate, group: int) -> DataError:
     names, k = [*layout.terms, *layout.roles.columns], layout.n_covariates
-    share, spread = estimate.factors.free_share[group], estimate.spread[group]
+    share, spread = estimate.inverses.free_share[group], estimate.spread[group]
     if constant := [names[j] for j in range(k, len(names)) if share[j] == 0 and spread[j] < 1e-75]:
         return DataError(
             f"column {listing(constant)} does not vary in most rows, or has too few values. "
             "Pass a value that most rows share as not_applicable=, or leave it out of columns=."
         )
     j = k + int(np.flatnonzero(share[k:] == 0)[0])
-    loading = np.abs(estimate.factors.whitening[group, j, :j]) * spread[:j]
+    loading = np.abs(estimate.inverses.whitening[group, j, :j]) * spread[:j]
     others = [names[i] for i in np.flatnonzero(loading > 1e-3 * loading.max())]
     error = DependentColumnError(
         f"column {names[j]!r} follows exactly from {listing(others)}, or too few rows have them "
@@ -138,10 +139,10 @@ def gaussian_model(
     method: Method,
     source: Source,
     solution: Solution,
-    rule: Rule,
+    scoring: Scoring,
     threshold: float,
     doubts: Sequence[str] = (),
-) -> GaussianModel:
+) -> Model:
     """The model for a solution, in which groups with a singular scatter use the pooled one."""
     estimate = solution.estimate
     singular = np.flatnonzero(estimate.singular).tolist()
@@ -154,4 +155,7 @@ def gaussian_model(
         doubts=doubts,
     )
     kept = Estimate.of(estimate.center[healthy], estimate.scatter[healthy], estimate.n_covariates)
-    return GaussianModel(**fields, threshold=threshold, estimate=kept, rule=rule.take(healthy))
+    detector = DistanceDetector(scoring=scoring.take(healthy))
+    return Model(
+        **fields, threshold=threshold, detector=detector, predictor=Predictor(estimate=kept)
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,10 +12,11 @@ from dask_outliers.engine.source import Source
 from dask_outliers.engine.tempering import tempered
 from dask_outliers.methods.bacon import BaconEEM, forced_doubts
 from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model
-from dask_outliers.models.cellwise import CellwiseModel
-from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.model.detectors.cellwise import CellwiseDetector
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import ChiSquareScoring
 from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.cellwise import Mixture, fit_mixture
+from dask_outliers.numerics.cellwise import CellMixture, fit_mixture
 from dask_outliers.numerics.fixed_point import Solution
 
 _KINDS = ("none", "log", "log1p", "asinh")
@@ -52,7 +53,7 @@ class Cellwise(Method):
             check_between("design_effect", self.design_effect, 1, np.inf)
         check_count("max_iter", self.max_iter)
 
-    def fit(self, source: Source) -> CellwiseModel:
+    def fit(self, source: Source) -> Model:
         if self.design_effect is not None:
             source = tempered(source, self.design_effect)
         core, cutoffs, forced = BaconEEM(max_iter=self.max_iter).search(source)
@@ -64,12 +65,12 @@ class Cellwise(Method):
             self,
             source,
             Solution(core.estimate, core.converged & settled, core.n_iter + n_iter),
-            ChiSquareRule(np.zeros_like(cutoffs)),
+            ChiSquareScoring(np.zeros_like(cutoffs)),
             float(special.logit(self.cutoff)),
             forced_doubts(source.layout, forced),
         )
         kept = ~core.estimate.singular
-        return CellwiseModel(
-            **{field.name: getattr(normal, field.name) for field in fields(normal)},
-            mixture=Mixture(mixture.df[kept], mixture.scale[kept], mixture.rates[kept], transforms),
+        mixture = CellMixture(
+            mixture.df[kept], mixture.scale[kept], mixture.rates[kept], transforms
         )
+        return replace(normal, detector=CellwiseDetector(mixture=mixture))

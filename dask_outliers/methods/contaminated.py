@@ -11,8 +11,8 @@ from scipy import special
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.rules import PosteriorRule, contamination_logit
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import PosteriorScoring, contamination_logit
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
@@ -41,7 +41,7 @@ def _statistics(
 
 def fit_mixture(
     source: Source, settings: Array, estimated: Array, max_iter: int
-) -> tuple[Solution, PosteriorRule]:
+) -> tuple[Solution, PosteriorScoring]:
     """EM from each group's (delta, lam) in `settings`, updating the two where `estimated`."""
 
     def current(estimate: Estimate) -> Array:
@@ -58,7 +58,7 @@ def fit_mixture(
 
     start = replace(independent(source.sample), extra=np.log(settings))
     solution = solve(step, source, start, max_iter=max_iter)
-    return solution, PosteriorRule(*current(solution.estimate))
+    return solution, PosteriorScoring(*current(solution.estimate))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +88,7 @@ class ContaminatedNormal(Method):
         check_between("cutoff", self.cutoff, 0, 1)
         check_count("max_iter", self.max_iter)
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         given = {option: getattr(self, option) for option in _START}
         estimated = np.array([value == "estimate" for value in given.values()])
         first = [
@@ -97,5 +97,5 @@ class ContaminatedNormal(Method):
         settings = np.tile(np.array(first, float), (len(source.n_rows), 1))
         return self.model(source, *fit_mixture(source, settings, estimated, self.max_iter))
 
-    def model(self, source: Source, solution: Solution, rule: PosteriorRule) -> GaussianModel:
-        return gaussian_model(self, source, solution, rule, float(special.logit(self.cutoff)))
+    def model(self, source: Source, solution: Solution, scoring: PosteriorScoring) -> Model:
+        return gaussian_model(self, source, solution, scoring, float(special.logit(self.cutoff)))

@@ -11,9 +11,10 @@ from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice, listing
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.base import Method, check_between, check_count, in_groups, model_fields
-from dask_outliers.methods.eem import eem
-from dask_outliers.models.epidemic import EpidemicModel, Units, detrended
-from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.methods.loops.eem import eem
+from dask_outliers.model.detectors.epidemic import EpidemicDetector, Units, detrended
+from dask_outliers.model.model import Model
+from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
@@ -118,7 +119,7 @@ class Epidemic(Method):
             reach = np.where(stalled, reach * _WIDENING, reach)
         return outbreak, times
 
-    def fit(self, source: Source) -> EpidemicModel:
+    def fit(self, source: Source) -> Model:
         sample, layout, units = source.sample, source.layout, _units(source)
         standard = units.standardize(sample.values, sample.groups)
         points, draws = as_points(standard), uniforms(sample.rows, source.seed, _SAMPLE_STREAM)
@@ -152,14 +153,8 @@ class Epidemic(Method):
             failures={},
             doubts=doubts,
         )
-        estimate = normal.estimate.take(own)
-        return EpidemicModel(
-            **fields,
-            threshold=0.0,
-            estimate=estimate,
-            rule=ChiSquareRule(np.zeros((layout.n_groups, sample.n_variables + 1))),
-            units=units,
-            outbreak=outbreak,
-            last_accepted=last_accepted,
-            epidemic_rows=block.sizes,
+        detector = EpidemicDetector(
+            units=units, outbreak=outbreak, last_accepted=last_accepted, epidemic_rows=block.sizes
         )
+        predictor = Predictor(estimate=normal.estimate.take(own))
+        return Model(**fields, threshold=0.0, detector=detector, predictor=predictor)

@@ -11,9 +11,9 @@ from scipy import special
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_count, in_groups
-from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs
-from dask_outliers.methods.eem import eem_step
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.loops.eem import eem_step
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
@@ -78,7 +78,7 @@ class ER(DistanceTest):
         super().__post_init__()
         check_count("max_iter", self.max_iter)
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         sample = source.sample
         start, descents = _start(sample), np.full(sample.n_groups, _DESCENT)
         solution = solve(partial(_step, descents), source, start, max_iter=self.max_iter)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -11,18 +11,19 @@ import numpy as np
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model, in_groups
-from dask_outliers.methods.cutoffs import rescaled
-from dask_outliers.methods.forward_steps import (
+from dask_outliers.methods.loops.cutoffs import rescaled
+from dask_outliers.methods.loops.forward_steps import (
     Search,
     bisquare_ranking,
     degrees_of_freedom,
     loosened,
     search,
 )
-from dask_outliers.methods.starts import first_rows
-from dask_outliers.methods.subsets import Subset, settle
-from dask_outliers.models.forward_search import ForwardSearchModel
-from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.methods.loops.starts import first_rows
+from dask_outliers.methods.loops.subsets import Subset, settle
+from dask_outliers.model.detectors.forward_search import ForwardSearchDetector
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import ChiSquareScoring
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import chi2_quantile, f_quantile
 from dask_outliers.numerics.fixed_point import Solution
@@ -137,7 +138,7 @@ class ForwardSearch(Method):
         solution = Solution(estimate.where(whole, last.estimate), converged, last.n_iter)
         return solution, np.maximum(np.rint(np.where(whole, found.size, last.size)), 1)
 
-    def fit(self, source: Source) -> ForwardSearchModel:
+    def fit(self, source: Source) -> Model:
         found = self._on_sample(source)
         solution, size = self._on_file(source, found)
         estimate = loosened(solution.estimate)
@@ -155,12 +156,13 @@ class ForwardSearch(Method):
         unbiased = size / degrees_of_freedom(size, estimate.n_covariates)
         solution = solution._replace(estimate=estimate.inflated(np.where(healthy, unbiased, 1)))
         threshold = float(-np.log10(self.alpha / source.n_rows[-1]))
-        rule = ChiSquareRule.cutting_at(self._new_row_cutoffs(source, size), threshold)
-        normal = gaussian_model(self, source, solution, rule, threshold, doubts)
+        scoring = ChiSquareScoring.cutting_at(self._new_row_cutoffs(source, size), threshold)
+        normal = gaussian_model(self, source, solution, scoring, threshold, doubts)
         kept = ~solution.estimate.singular
-        return ForwardSearchModel(
-            **{field.name: getattr(normal, field.name) for field in fields(normal)},
+        detector = ForwardSearchDetector(
+            scoring=normal.scoring,
             subset_rows=size[kept].astype(np.int64),
             leverage=self._leverage(source),
             trajectory=found.trajectory[kept],
         )
+        return replace(normal, detector=detector)

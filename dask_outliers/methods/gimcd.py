@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from dask_outliers.engine.source import Source
+from dask_outliers.methods.loops.median_cutoff import median_cutoffs
 from dask_outliers.methods.mcd import MCD, Reweighted
-from dask_outliers.methods.median_cutoff import median_cutoffs
 from dask_outliers.methods.normal import maximum_likelihood
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
@@ -35,7 +35,7 @@ def completed(block: Block, normal: Estimate, seed: int) -> Block:
     holed = gone.sum(axis=0) > 0
     if not holed.any():
         return block
-    rows, root = block.select(holed), np.linalg.inv(normal.factors.whitening)
+    rows, root = block.select(holed), np.linalg.inv(normal.inverses.whitening)
     noise = np.zeros_like(rows.values)
     for j in range(len(noise)):
         draws = special.ndtri(uniforms(rows.rows, seed, _FIRST_STREAM - j))
@@ -80,7 +80,7 @@ class GIMCD(MCD):
             return median_cutoffs(source, found.solution.estimate, self.level(source.n_rows))
         return super().cutoffs(source, found)
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         if source.exhaustive and not np.isnan(source.sample.values).any():
             return super().fit(source)
         normal = maximum_likelihood(source, _EM_STEPS).estimate

@@ -14,8 +14,9 @@ from dask_outliers.engine.quantiles import quantiles
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataError, listing
 from dask_outliers.methods.base import Method, check_between, in_groups, model_fields
-from dask_outliers.models.hidiroglou_berthelot import HidiroglouBerthelotModel
-from dask_outliers.models.rules import ChiSquareRule
+from dask_outliers.model.detectors.ratio import RatioDetector
+from dask_outliers.model.model import Model
+from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.estimate import Estimate
@@ -28,14 +29,14 @@ _ROUNDING = 1e-9  # the spread of the ratios where nearly all are the same
 
 
 def _check_roles(roles: Roles) -> None:
-    if len(roles.variables) != 1 or len(roles.covariates) != 1 or roles.factors:
-        covariates = [*(covariate.name for covariate in roles.covariates), *roles.factors]
+    if len(roles.variables) != 1 or len(roles.covariates) != 1 or roles.categorical:
+        covariates = roles.covariate_names
         raise DataError(
             "hidiroglou-berthelot checks one column against one numeric covariate, and was given "
             f"columns {listing(roles.columns)} and covariates {listing(covariates) or 'none'}. "
             "Name one of each with columns= and covariates=, and pass categories as by=."
         )
-    for variable in (*roles.variables, *roles.covariates):
+    for variable in roles.numeric:
         if variable.transform.name not in ("none", "log") and not variable.auto:
             raise DataError(
                 "hidiroglou-berthelot takes ratios of the values as they are, so "
@@ -122,7 +123,7 @@ class HidiroglouBerthelot(Method):
         spreads = np.maximum(spreads, self.min_spread * np.abs(levels[:, 2]))
         return np.where(spreads > 0, spreads, spreads[::-1])
 
-    def fit(self, source: Source) -> HidiroglouBerthelotModel:
+    def fit(self, source: Source) -> Model:
         roles, power = source.layout.roles, float(self.size_power)
         _check_roles(roles)
         counts = source.reduce(_count, roles).astype(np.int64)
@@ -149,14 +150,12 @@ class HidiroglouBerthelot(Method):
         )
         fields["layout"] = replace(fields["layout"], roles=_in_logs(roles))
         fields["group_rows"] = counts[kept]
-        return HidiroglouBerthelotModel(
-            **fields,
-            threshold=float(self.cutoff),
-            estimate=_lognormal(log_ratio[kept], log_x[kept]),
-            rule=ChiSquareRule(np.zeros((len(kept), 2))),
+        detector = RatioDetector(
             size_power=power,
             median_ratio=found[kept, 0, 2],
             median_effect=levels[kept, 2],
             spread_below=spreads[0, kept],
             spread_above=spreads[1, kept],
         )
+        predictor = Predictor(estimate=_lognormal(log_ratio[kept], log_x[kept]))
+        return Model(**fields, threshold=float(self.cutoff), detector=detector, predictor=predictor)

@@ -10,13 +10,12 @@ import numpy as np
 
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_count, gaussian_model, in_groups
-from dask_outliers.methods.concentration import Trimming, carry
-from dask_outliers.methods.cutoffs import DistanceTest
-from dask_outliers.methods.reweighting import TRIMMED, reweight
-from dask_outliers.methods.subset_search import search
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.rules import ChiSquareRule
-from dask_outliers.models.subset_rule import SubsetRule
+from dask_outliers.methods.loops.concentration import Trimming, carry
+from dask_outliers.methods.loops.cutoffs import DistanceTest
+from dask_outliers.methods.loops.reweighting import TRIMMED, reweight
+from dask_outliers.methods.loops.subset_search import search
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import ChiSquareScoring, SubsetScoring
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.concentration import consistency, effective_rows, log_det
 from dask_outliers.numerics.fixed_point import Solution
@@ -108,7 +107,7 @@ class MCD(DistanceTest):
         return Reweighted(
             Solution(estimate, raw.converged & (refit.converged | flat), raw.n_iter),
             kept,
-            log_det(raw.estimate) - p * np.log(trimming.factors[:, -1]),
+            log_det(raw.estimate) - p * np.log(trimming.corrections[:, -1]),
             ((coverage > self.coverage) | flat) & ~estimate.singular,
         )
 
@@ -121,19 +120,19 @@ class MCD(DistanceTest):
         outside = new_row_cutoffs(size, p, level)
         return np.where(level[:, None] > TRIMMED, inside_cutoffs(size, p, level), outside)
 
-    def conclude(self, source: Source, found: Reweighted) -> GaussianModel:
+    def conclude(self, source: Source, found: Reweighted) -> Model:
         """The model for an estimate."""
         threshold = float(-np.log10(self.level(source.n_rows)[-1]))
-        offset = ChiSquareRule.cutting_at(self.cutoffs(source, found), threshold).offset
+        offset = ChiSquareScoring.cutting_at(self.cutoffs(source, found), threshold).offset
         doubts = [
             f"the result is doubtful{in_groups(source.layout, found.widened)}: many rows are tied "
             "or obey an exact relation, so the subset had to take in more rows than coverage= "
             "asks. Try by=, not_applicable= for a value that many rows share, or fewer columns."
         ]
-        rule = SubsetRule(offset, found.raw_log_det)
+        scoring = SubsetScoring(offset, found.raw_log_det)
         return gaussian_model(
-            self, source, found.solution, rule, threshold, doubts if found.widened.any() else ()
+            self, source, found.solution, scoring, threshold, doubts if found.widened.any() else ()
         )
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         return self.conclude(source, self.estimate(source))

@@ -8,9 +8,9 @@ import numpy as np
 
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_between, check_count
-from dask_outliers.methods.cutoffs import DistanceTest, new_row_cutoffs
-from dask_outliers.methods.planes import as_normal, fit_planes
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.loops.planes import as_normal, fit_planes
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.regression import Planes, count_terms, tuning_for
 
 _SCALE_EFFICIENCY = 0.54  # of the S scale, for normal errors
@@ -43,7 +43,7 @@ class MM(DistanceTest):
         check_count("n_starts", self.n_starts)
         check_count("max_iter", self.max_iter)
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         flat, tuning = Planes.flat(source.sample), tuning_for(self.efficiency)
         planes = fit_planes(source, flat, flat.varies, tuning, self.n_starts, self.max_iter)
         solution, n_rows, doubts = as_normal(source, planes, self.max_iter)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_count
-from dask_outliers.methods.cutoffs import DistanceTest
-from dask_outliers.methods.eem import all_patterns, eem_on_patterns, eem_step, patterns_fit
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.methods.loops.cutoffs import DistanceTest
+from dask_outliers.methods.loops.eem import all_patterns, eem_on_patterns, eem_step, patterns_fit
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.fixed_point import Solution
 from dask_outliers.numerics.gaussian import independent
 
@@ -38,6 +38,6 @@ class Normal(DistanceTest):
         super().__post_init__()
         check_count("max_iter", self.max_iter)
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         cutoffs = self.chi2_cutoffs(source.n_rows, source.sample.n_variables)
         return self.model(source, maximum_likelihood(source, self.max_iter), cutoffs)

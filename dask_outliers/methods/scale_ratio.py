@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataError, check_choice
 from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model, in_groups
-from dask_outliers.methods.dropping import Listed, Path, Remaining, dropped_cells, paths
-from dask_outliers.methods.planes import as_normal, fit_planes
-from dask_outliers.models.rules import ChiSquareRule
-from dask_outliers.models.scale_ratio import ScaleRatioModel, Steps
+from dask_outliers.methods.loops.dropping import Listed, Path, Remaining, dropped_cells, paths
+from dask_outliers.methods.loops.planes import as_normal, fit_planes
+from dask_outliers.model.detectors.scale_ratio import ScaleRatioDetector, Steps
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import ChiSquareScoring
 from dask_outliers.numerics import critical_values
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
@@ -130,7 +131,7 @@ class ScaleRatio(Method):
             dropped = steps[0][steps[0][:, 2] >= 0, :3].astype(int)
         return planes, steps[0][np.lexsort((steps[0][:, 1], steps[0][:, 0]))], cut_short
 
-    def fit(self, source: Source) -> ScaleRatioModel:
+    def fit(self, source: Source) -> Model:
         if self.critical == "published":
             self._check_table(source)
         planes, steps, cut_short = self._sequence(source)
@@ -144,17 +145,20 @@ class ScaleRatio(Method):
         (kept,), (gone,) = source.reduce(_extremes, solution.estimate, dropped)
         usual = -np.log10(self.alpha / source.n_rows)
         (limits, inner), threshold = _separating(usual, kept, gone), float(usual[-1])
-        rule = ChiSquareRule(np.outer(threshold - limits, np.ones(source.sample.n_variables + 1)))
-        normal = gaussian_model(self, source, solution, rule, threshold, doubts)
+        scoring = ChiSquareScoring(
+            np.outer(threshold - limits, np.ones(source.sample.n_variables + 1))
+        )
+        normal = gaussian_model(self, source, solution, scoring, threshold, doubts)
 
         healthy = ~solution.estimate.singular
         place = np.cumsum(healthy) - 1
         steps, inner = (lines[healthy[lines[:, 0].astype(int)]] for lines in (steps, inner))
         group, variable, row = steps[:, :3].astype(int).T
-        return ScaleRatioModel(
-            **{field.name: getattr(normal, field.name) for field in fields(normal)},
+        detector = ScaleRatioDetector(
+            scoring=normal.scoring,
             steps=Steps(place[group], variable, row, steps[:, 3], steps[:, 4]),
             inner_groups=place[inner[:, 0].astype(int)],
             inner_distances=inner[:, 1],
             inner_score=threshold * (1 + 1e-6),
         )
+        return replace(normal, detector=detector)

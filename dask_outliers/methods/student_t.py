@@ -11,10 +11,10 @@ import numpy as np
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_between, check_count, gaussian_model, in_groups
-from dask_outliers.methods.cutoffs import DistanceTest, rescaled
-from dask_outliers.methods.starts import robust_start
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.rules import StudentRule
+from dask_outliers.methods.loops.cutoffs import DistanceTest, rescaled
+from dask_outliers.methods.loops.starts import robust_start
+from dask_outliers.model.model import Model
+from dask_outliers.model.scoring import StudentScoring
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.distributions import f_quantile, student_df_terms
@@ -75,7 +75,7 @@ class StudentT(DistanceTest):
         inverse = 1 / df - np.clip(ratio(slope, information * df**2), -0.2, 0.2)
         return replace(new, extra=np.clip(inverse, 1 / _MOST_DF, 1 / _LEAST_DF)[:, None])
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         extra = np.full((len(source.n_rows), 1), 1 / _FIRST_DF)
         start = replace(robust_start(source.sample), extra=extra)
         least, level, p = np.zeros(len(start)), self.level(source.n_rows), len(start.center.T)
@@ -95,7 +95,7 @@ class StudentT(DistanceTest):
         if self.rule == "published":
             cutoffs = rescaled(cutoffs[:, -1], len(q) - 1)
         threshold = float(-np.log10(level[-1]))
-        rule = StudentRule.cutting_at(cutoffs, threshold, df)
+        scoring = StudentScoring.cutting_at(cutoffs, threshold, df)
         return gaussian_model(
-            self, source, solution, rule, threshold, [doubt] if collapsed.any() else []
+            self, source, solution, scoring, threshold, [doubt] if collapsed.any() else []
         )

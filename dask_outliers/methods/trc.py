@@ -12,10 +12,10 @@ from dask_outliers.engine.ranks import rank_correlations
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
 from dask_outliers.methods.base import check_between, check_count
-from dask_outliers.methods.cutoffs import DistanceTest
-from dask_outliers.methods.median_cutoff import median_cutoffs, median_distance
-from dask_outliers.methods.starts import cauchy_step, robust_start
-from dask_outliers.models.gaussian import GaussianModel
+from dask_outliers.methods.loops.cutoffs import DistanceTest
+from dask_outliers.methods.loops.median_cutoff import median_cutoffs, median_distance
+from dask_outliers.methods.loops.starts import cauchy_step, robust_start
+from dask_outliers.model.model import Model
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, outer, ratio
 from dask_outliers.numerics.block import Block
@@ -58,7 +58,7 @@ def _with_residuals(regression: Estimate, residuals: Estimate) -> Estimate:
         regression.center.copy(),
         regression.scatter.copy(),
     )
-    explained = regression.factors.whitening[:, :k, :k] @ scatter[:, :k, k:]
+    explained = regression.inverses.whitening[:, :k, :k] @ scatter[:, :k, k:]
     center[:, k:] += residuals.center
     scatter[:, k:, k:] = explained.swapaxes(1, 2) @ explained + residuals.scatter
     return replace(regression, center=center, scatter=scatter)
@@ -131,7 +131,7 @@ class TRC(DistanceTest):
         residuals = self._estimate(source, partial(_residuals, fit.estimate))
         return fit._replace(estimate=_with_residuals(fit.estimate, residuals))
 
-    def fit(self, source: Source) -> GaussianModel:
+    def fit(self, source: Source) -> Model:
         solution, level = self._solution(source), self.level(source.n_rows)
         cutoffs = median_cutoffs if self.rule == "published" else _calibrated_cutoffs
         return self.model(source, solution, cutoffs(source, solution.estimate, level))

@@ -11,8 +11,9 @@ import numpy as np
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice, listing
 from dask_outliers.methods.base import Method, check_between, check_count, model_fields
-from dask_outliers.models.rules import ChiSquareRule
-from dask_outliers.models.tree import TreeModel
+from dask_outliers.model.detectors.tree import TreeDetector
+from dask_outliers.model.model import Model
+from dask_outliers.model.predictors import NodePredictor
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.estimate import Estimate
@@ -89,7 +90,7 @@ class WAID(Method):
     def _grower(self, source: Source) -> Grower:
         roles, levels = source.layout.roles, source.layout.levels
         numeric = [covariate.name for covariate in roles.covariates]
-        if unknown := [c for c in self.non_monotone if c not in (*numeric, *roles.factors)]:
+        if unknown := [c for c in self.non_monotone if c not in (*numeric, *roles.categorical)]:
             raise ValueError(f"non_monotone= names {listing(unknown)}. Add it to covariates=.")
         return Grower(
             Weighting(self.psi, int(self.option)),
@@ -114,7 +115,7 @@ class WAID(Method):
         bins = binning.points(source.reduce(binning.count), rows)
         return grower.grow(bins, sample.n_groups, None if binning.by_class else first.tree)
 
-    def fit(self, source: Source) -> TreeModel:
+    def fit(self, source: Source) -> Model:
         roles, grower = source.layout.roles, self._grower(source)
         edges = _percentiles(source.sample, len(roles.covariates), self.classes)
         tree, nodes, converged = self._grow(source, grower, edges)
@@ -135,13 +136,12 @@ class WAID(Method):
         scale = scale * (1 + _SMALL_NODE / np.maximum(size, self.min_rows))
         tree = tree.take(healthy)
         grown = np.arange(tree.n_nodes) < 2 * tree.n_leaves[:, None] - 1
-        return TreeModel(
-            **fields,
-            threshold=float(self.cutoff),
-            estimate=Estimate.of(center, scale[:, :, None] ** 2 * np.eye(p)),
-            rule=ChiSquareRule(np.zeros((len(center), p + 1))),
+        estimate = Estimate.of(center, scale[:, :, None] ** 2 * np.eye(p))
+        predictor = NodePredictor(estimate=estimate, n_nodes=tree.n_nodes)
+        detector = TreeDetector(
             tree=tree,
             weighting=grower.weighting,
             edges=edges[healthy],
             node_rows=nodes.size[healthy].max(axis=2).astype(np.int64) * grown,
         )
+        return Model(**fields, threshold=float(self.cutoff), detector=detector, predictor=predictor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +29,21 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 def outer(vectors: Array) -> Array:
     """The outer product of each row of `vectors` with itself."""
     return vectors[:, :, None] * vectors[:, None, :]
+
+
+def logistic(log_odds: Array) -> Array:
+    """The probability for some log odds."""
+    return 1 / (1 + np.exp(-np.maximum(log_odds, -700)))  # exp overflows from 710
+
+
+def last_inside(is_out: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """By bisection, the largest value between each pair of limits that is not out."""
+    for _ in range(60):  # as many halvings as a float has bits, and a few
+        middle = (low + high) / 2
+        out = is_out(middle)
+        low = np.where(out, low, middle)
+        high = np.where(out, middle, high)
+    return low
 
 
 def choose(mask: Array, chosen: Array, other: Array) -> Array:

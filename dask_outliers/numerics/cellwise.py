@@ -30,7 +30,7 @@ _TAIL_ALLOWANCE = 0.7  # real tails are often somewhat heavier than their core s
 _CORE_TAILS = np.array([1, 0.9, 0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 3e-3, 5e-4, 1e-4])
 
 
-class Verdict(NamedTuple):
+class Weighing(NamedTuple):
     log_odds: Array
     distance2: Array
     counts: Array
@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class CellMixture:
     """Each group's clean t, as df and a factor on the normal scatter, and its rates.
 
     `transforms` (2, p) holds each variable's kind of transform and a number that alike ones share.
@@ -52,19 +52,19 @@ class Mixture:
 
     def weigh(
         self, block: Block, estimate: Estimate, weights: Array | None = None, *, cells: bool = False
-    ) -> Verdict:
+    ) -> Weighing:
         k, by_row = block.n_covariates, np.empty((0, 0))
         if k:
             blank = np.vstack([block.values[:k], np.full_like(block.values[k:], np.nan)])
             by_row = conditional(replace(block, values=blank), estimate)[0][k:]
-        return Verdict(
+        return Weighing(
             *kernels.cellwise.weigh(
                 block.values,
                 block.starts,
                 block.run_group,
                 estimate.center,
                 by_row,
-                estimate.factors.precision,
+                estimate.inverses.precision,
                 estimate.residual_spread,
                 self.transforms,
                 self.df,
@@ -121,7 +121,7 @@ def _rates(counts: Array, n_rows: Array, n_observed: Array) -> Array:
 
 def fit_mixture(
     block: Block, estimate: Estimate, transforms: Array, max_iter: int
-) -> tuple[Mixture, Array, int]:
+) -> tuple[CellMixture, Array, int]:
     """EM for the rates, the df and the scale, with every record counting once.
 
     Returns also whether each group converged, and the number of steps.
@@ -132,10 +132,10 @@ def fit_mixture(
 
     # The iterated parameters are 1/df, the log scale and the rates' roots, in which
     # one unit means about as much everywhere.
-    def unpacked(extra: Array) -> Mixture:
+    def unpacked(extra: Array) -> CellMixture:
         df = 1 / np.clip(extra[:, 0], 1 / _DFS[-1], most_inverse)
         rates = np.clip(extra[:, 2:], 1e-6, 0.95) ** 2
-        return Mixture(df, np.exp(extra[:, 1]), rates, transforms)
+        return CellMixture(df, np.exp(extra[:, 1]), rates, transforms)
 
     def step(state: Estimate, active: Array) -> Estimate:
         nonlocal block

@@ -58,7 +58,7 @@ def maximize(moments: Moments, current: Estimate) -> Estimate:
 
 def log_det(estimate: Estimate) -> Array:
     """The log determinant of each group's residual scatter; -inf where that is singular."""
-    diagonal = np.diagonal(estimate.factors.whitening, axis1=1, axis2=2)
+    diagonal = np.diagonal(estimate.inverses.whitening, axis1=1, axis2=2)
     found = -2 * np.log(diagonal[:, estimate.n_covariates :]).sum(axis=1)
     return np.where(estimate.singular, -np.inf, found)
 

@@ -31,7 +31,7 @@ def suggested_deletes(values: Array, groups: Array, estimate: Estimate) -> tuple
         centred,
         groups,
         measure(centred, groups, estimate.shifted(estimate.center))[0],
-        estimate.factors.precision,
+        estimate.inverses.precision,
         k,
         ordinary,
         MAX_SUBSETS,

@@ -13,7 +13,7 @@ from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, choose, outer
 
 
-class Factors(NamedTuple):
+class Inverses(NamedTuple):
     whitening: Array
     precision: Array
     covariate_precision: Array
@@ -50,19 +50,19 @@ class Estimate:
         return cls(center, scatter, n_covariates, np.empty((len(center), 0)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "factors"}
+        return {name: value for name, value in vars(self).items() if name != "inverses"}
 
     def __len__(self) -> int:
         return len(self.center)
 
     @cached_property
-    def factors(self) -> Factors:
-        return Factors(*kernels.gaussian.factorize(self.scatter, self.n_covariates))
+    def inverses(self) -> Inverses:
+        return Inverses(*kernels.gaussian.factorize(self.scatter, self.n_covariates))
 
     @property
     def singular(self) -> Array:
         """The groups in which a variable is constant, or follows exactly from other columns."""
-        return (self.factors.free_share[:, self.n_covariates :] == 0).any(axis=1)
+        return (self.inverses.free_share[:, self.n_covariates :] == 0).any(axis=1)
 
     @property
     def spread(self) -> Array:
@@ -72,7 +72,7 @@ class Estimate:
     @property
     def slopes(self) -> Array:
         """Regression of the variables on the covariates, (groups, covariates, variables)."""
-        k, whitening = self.n_covariates, self.factors.whitening
+        k, whitening = self.n_covariates, self.inverses.whitening
         return -np.linalg.solve(whitening[:, k:, k:], whitening[:, k:, :k]).transpose(0, 2, 1)
 
     @property
@@ -81,7 +81,7 @@ class Estimate:
         k = self.n_covariates
         if k == 0:
             return self.scatter
-        root = np.linalg.inv(self.factors.whitening[:, k:, k:])
+        root = np.linalg.inv(self.inverses.whitening[:, k:, k:])
         return root @ root.transpose(0, 2, 1)
 
     @cached_property

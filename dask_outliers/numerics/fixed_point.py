@@ -86,7 +86,7 @@ def fixed_point(
         idle = np.where(change < least, 0, idle + 1)
         least = np.minimum(least, change)
         # A scatter that is collapsing moves little in these units, but is not at rest.
-        thinnest = image.factors.free_share[:, image.n_covariates :].min(axis=1)
+        thinnest = image.inverses.free_share[:, image.n_covariates :].min(axis=1)
         at_rest = change < np.clip(1e-3 * thinnest, 1e-14, tolerance)
         at_rest |= (idle > _PATIENCE) & (change < _ROUNDING)
         converged |= accepted & at_rest & ~image.singular

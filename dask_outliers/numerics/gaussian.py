@@ -43,7 +43,7 @@ def _e_step(
         block.starts,
         block.run_group,
         estimate.center,
-        *estimate.factors[:3],
+        *estimate.inverses[:3],
         weights,
         spread,
         want,

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.roles import as_names
-from dask_outliers.editing.scores import is_outlier
+from dask_outliers.editing.examination import Examination, Examiner
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
-from dask_outliers.models.base import Model
-from dask_outliers.models.related import RelatedModel
+from dask_outliers.model.model import Model
+from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
 
@@ -95,16 +95,6 @@ class Summary(NamedTuple):
     top: Kept
 
 
-def gaps_of(rows: pd.DataFrame, model: Model) -> Array:
-    """(2, variables, n) bool: the cells that are missing, and those that are not applicable."""
-    gaps = np.zeros((2, len(model.columns), len(rows)), bool)
-    for j, variable in enumerate(model.layout.roles.variables):
-        values, outside, _ = variable.read(rows)
-        gaps[1, j] = False if outside is None else outside
-        gaps[0, j] = np.isnan(values) & ~gaps[1, j]
-    return gaps
-
-
 def _encode(values: Array, observed: Array, flagged: Array, p: int) -> Array:
     bins = np.floor(np.arcsinh(np.clip(values, -_LARGEST, _LARGEST)) * _STEPS).astype(np.int64)
     return (bins * (p + 1) + observed) * 2 + flagged
@@ -116,31 +106,27 @@ def decode(codes: Array, p: int) -> tuple[Array, Array, Array]:
     return np.sinh((bins + 0.5) / _STEPS), observed, codes % 2 == 1
 
 
-def _degrees(rows: pd.DataFrame, model: Model, judged: dict[str, Array], gaps: Array) -> Array:
-    """The variables that count in each row's distance: not those that follow from others."""
-    if not isinstance(model, RelatedModel) or model.inner is None:
-        return judged["n_observed"]
-    if not gaps[0].any():
-        return (~gaps[1, model.kept]).sum(axis=0)
-    return (~gaps_of(model.completed(rows), model.inner).any(axis=0)).sum(axis=0)
-
-
-def summary_of(rows: pd.DataFrame, offset: int, model: Model, judged: dict[str, Array]) -> Summary:
-    p, gaps = len(model.columns), gaps_of(rows, model)
-    flagged, score = is_outlier(model, judged), judged["outlier_score"]
-    seen = (judged["n_observed"] > 0) & ~np.isnan(score)
-    values, degrees = score, judged["n_observed"]
-    if "distance2" in judged:
-        values, degrees = judged["distance2"], _degrees(rows, model, judged, gaps)
+def summary_of(exam: Examination, rows: pd.DataFrame) -> Summary:
+    """Of an examination, keeping some of its `rows`."""
+    judged = exam.scores
+    flagged = exam.flagged
+    p = len(exam.model.columns)
+    gaps = np.array([exam.cells.missing[:p], exam.cells.not_applicable[:p]])
+    score = judged["outlier_score"]
+    seen = is_judged(judged)
+    values = judged.get("distance2", score)
+    # A variable that follows from others does not count in a distance.
+    degrees = (exam.detected if "distance2" in judged else judged)["n_observed"]
     measured = seen & (degrees > 0) & ~np.isnan(values)
 
     def by_flag(bins: Array) -> Counts:
         return Counts.of((2 * bins + flagged)[seen & ~np.isnan(bins)])
 
-    absent, positions = np.full(len(rows), np.nan), offset + np.arange(len(rows), dtype=np.int64)
+    absent = np.full(len(rows), np.nan)
+    positions = exam.positions
     posterior, time = judged.get("posterior", absent), judged.get("infection_time", absent)
     bits = 1 << np.arange(p) if p <= PATTERN_COLUMNS else None
-    draws = uniforms(positions, model.seed, _STREAM)
+    draws = uniforms(positions, exam.model.seed, _STREAM)
     return Summary(
         len(rows),
         int(flagged.sum()),
@@ -155,8 +141,8 @@ def summary_of(rows: pd.DataFrame, offset: int, model: Model, judged: dict[str, 
     )
 
 
-def _judged_summary(rows: pd.DataFrame, offset: int, model: Model) -> Summary:
-    return summary_of(rows, offset, model, model.judge(rows))
+def _summary(exam: Examination) -> Summary:
+    return summary_of(exam, exam.frame)
 
 
 def summarize(frame: Frame, model: Model) -> Summary:
@@ -164,4 +150,6 @@ def summarize(frame: Frame, model: Model) -> Summary:
     roles, known = model.layout.roles, schema(frame)
     roles.check(known, with_id=True)
     columns = list(dict.fromkeys([*roles.scored, *as_names(roles.id)]))
-    return reduce_placed_rows(frame[columns], Job(_judged_summary, model), model.layout.block_rows)
+    return reduce_placed_rows(
+        frame[columns], Job(Examiner(model, _summary)), model.layout.block_rows
+    )

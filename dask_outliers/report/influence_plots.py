@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dask_outliers.data.roles import Variable, as_names
+from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.roles import as_names
 from dask_outliers.engine.maps import RowMap, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import check_choice
-from dask_outliers.influence import impacts, likelihood
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.report import style
 from dask_outliers.report.aggregates import SAMPLE_ROWS, TOP_ROWS, Kept
-from dask_outliers.report.kinds import core
 from dask_outliers.report.record_plots import record_names
+from dask_outliers.verbs import impacts
+from dask_outliers.verbs import influence as likelihood
 
 _NAMED, _STREAM, _PREFIX = 5, 72, "plotted "
 
@@ -27,7 +28,7 @@ _NAMED, _STREAM, _PREFIX = 5, 72, "plotted "
 def _decoded(frame: Frame, model: Model, names: list[Hashable], *, transform: bool) -> Frame:
     """The frame with NaN for the model's codes in some columns, on either scale."""
     roles = model.layout.roles
-    coded = [v for v in (*roles.variables, *roles.covariates) if v.name in names]
+    coded = [v for v in roles.numeric if v.name in names]
 
     def read(rows: pd.DataFrame, _: int) -> dict[Hashable, Any]:
         columns: dict[Hashable, Any] = {}
@@ -36,8 +37,8 @@ def _decoded(frame: Frame, model: Model, names: list[Hashable], *, transform: bo
                 columns[variable.name] = variable.read(rows)[0].copy()
                 variable.transform.apply(columns[variable.name])
             else:  # a zero counts in a total, even where the model sets it aside
-                codes = (*variable.missing_values, *filter(None, variable.not_applicable))
-                columns[variable.name] = Variable(variable.name, missing_values=codes).read(rows)[0]
+                column = rows[variable.name]
+                columns[variable.name] = variable.amounts(to_floats(column), column.dtype)
         return columns
 
     return RowMap(read, model.layout.block_rows).over(frame) if coded else frame
@@ -82,7 +83,7 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     if measure == "ecif":  # it is 0 at the normal estimates
         scored = likelihood.influence(frame, columns, model=model, by=None, prefix=_PREFIX)
     else:
-        names = as_names(columns) or core(model).columns
+        names = as_names(columns) or model.layout.modelled_names or model.columns
         decoded, by = _decoded(frame, model, names, transform=True), list(roles.by) or None
         scored = likelihood.influence(decoded, names, model=None, by=by, prefix=_PREFIX)
     scored = scored[[name, *as_names(roles.id)]]
@@ -90,12 +91,14 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     sample, top = reduce_placed_rows(scored, job, model.layout.block_rows)
     figure = style.sheet()
     axes = figure.subplots()
-    axes.plot(sample.positions, sample.rows[name], alpha=0.5, markeredgewidth=0, **style.ACCEPTED)
+    axes.plot(
+        sample.positions + 1, sample.rows[name], alpha=0.5, markeredgewidth=0, **style.ACCEPTED
+    )
     heights = top.rows[name].to_numpy()
-    axes.vlines(top.positions, 0, heights, color=style.BLUE, linewidth=0.6)
-    axes.plot(top.positions, heights, **style.ACCEPTED)
+    axes.vlines(top.positions + 1, 0, heights, color=style.BLUE, linewidth=0.6)
+    axes.plot(top.positions + 1, heights, **style.ACCEPTED)
     axes.margins(y=0.08)
-    named = zip(record_names(top, model)[:_NAMED], top.positions, heights, strict=False)
+    named = zip(record_names(top, model)[:_NAMED], top.positions + 1, heights, strict=False)
     for words, x, y in named:
         side = -1 if x > np.mean(axes.get_xlim()) else 1
         look: dict[str, Any] = {
@@ -107,5 +110,5 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     title = "Influence by record" + ": a sample, and the largest" * (
         len(sample.keys) == SAMPLE_ROWS
     )
-    style.label(axes, title, "Position in the file", measure, whole_x=True)
+    style.label(axes, title, "Row", measure, whole_x=True)
     return figure

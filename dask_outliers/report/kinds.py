@@ -2,15 +2,9 @@
 
 from __future__ import annotations
 
-from dask_outliers.models.base import Model
-from dask_outliers.models.cellwise import CellwiseModel
-from dask_outliers.models.epidemic import EpidemicModel
-from dask_outliers.models.forward_search import ForwardSearchModel
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
-from dask_outliers.models.rules import PosteriorRule
-from dask_outliers.models.tree import TreeModel
-from dask_outliers.report.aggregates import Summary
+import pandas as pd
+
+from dask_outliers.model.model import Model
 
 KINDS = (
     "distances", "posterior", "scatter", "cells", "missing", "trajectory", "tree", "infection",
@@ -18,26 +12,17 @@ KINDS = (
 )  # fmt: skip
 
 
-def core(model: Model) -> Model:
-    """The method's own model, inside any exact relations."""
-    return (model.inner or model) if isinstance(model, RelatedModel) else model
+#: The kinds that need a detector of their own, and those that need a probability for each row.
+_OWN = ("trajectory", "tree", "infection")
+_OF_POSTERIORS = ("posterior", "sensitivity")
 
 
-def judged_columns(summary: Summary, model: Model) -> list[str]:
+def score_columns(model: Model) -> list[str]:
     """The columns that the model gives when it scores."""
-    return list(model.judge(summary.sample.rows.iloc[:0]))
+    return list(model.judge(pd.DataFrame(columns=model.layout.roles.scored, dtype=float)))
 
 
 def suited(model: Model) -> list[str]:
     """The kinds of plot that can be drawn for a model."""
-    inner = core(model)
-    mixture = isinstance(inner, GaussianModel) and isinstance(inner.rule, PosteriorRule)
-    mixture = mixture or isinstance(inner, CellwiseModel)
-    only_if = {
-        "posterior": mixture,
-        "trajectory": isinstance(inner, ForwardSearchModel),
-        "tree": isinstance(inner, TreeModel),
-        "infection": isinstance(inner, EpidemicModel),
-        "sensitivity": mixture,
-    }
-    return [kind for kind in KINDS if only_if.get(kind, True)]
+    own = (*model.detector.plots, *_OF_POSTERIORS * ("posterior" in score_columns(model)))
+    return [kind for kind in KINDS if kind in own or kind not in (*_OWN, *_OF_POSTERIORS)]

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 
 from dask_outliers.data.layout import shown
 from dask_outliers.errors import check_choice
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.report import style
-from dask_outliers.report.kinds import core
 
 _TREE_NODES = 31
 
@@ -32,9 +31,8 @@ def _position(model: Model, group: Any) -> tuple[int, str]:
 
 def trajectory(model: Model, *, group: Any = None) -> Figure:
     """The distance of the next row to join the forward search, against the subset's size."""
-    search: Any = core(model)
-    position, which = _position(search, group)
-    steps = search.trajectory[position]
+    position, which = _position(model, group)
+    steps = model.trajectory[position]
     size, distance2, cutoff = steps[~np.isnan(steps[:, 0])].T
     if not len(size):
         return style.note("The search took no step.")
@@ -51,7 +49,7 @@ def trajectory(model: Model, *, group: Any = None) -> Figure:
     axes.plot(
         size, np.sqrt(cutoff), marker="_" if len(size) < 3 else "", label="cutoff", **style.GUIDE
     )
-    last = search.subset_rows[position]
+    last = model.subset_rows[position]
     axes.axvline(last, color=style.RED, linestyle=":", zorder=1, label=f"last subset ({last:,})")
     axes.legend(frameon=False, loc="best")
     style.label(axes, f"Forward search{which}", "Records in the subset", "Distance", whole_x=True)
@@ -60,9 +58,11 @@ def trajectory(model: Model, *, group: Any = None) -> Figure:
 
 def tree(model: Model, *, group: Any = None) -> Figure:
     """The first splits of a WAID tree, from left to right, with each node's typical value."""
-    fitted: Any = core(model)
-    position, which = _position(fitted, group)
-    split_of, variable = fitted.tree.split_of[position], fitted.layout.roles.variables[0]
+    position, which = _position(model, group)
+    split_of, variable = (
+        model.tree.split_of[position],
+        model.layout.roles.variables[model.layout.modelled[0]],
+    )
     boxes: list[tuple[int, float, str, bool]] = []
     links: list[tuple[int, float, float]] = []
 
@@ -72,14 +72,14 @@ def tree(model: Model, *, group: Any = None) -> Figure:
         y = float(sum(box[3] for box in boxes))
         if opened:
             ends = [
-                place(2 * split + side, depth + 1, fitted._condition(position, split, side))
+                place(2 * split + side, depth + 1, model.condition(position, split, side))
                 for side in (1, 2)
             ]
             y = sum(ends) / 2
             links.extend((depth, y, end) for end in ends)
-        center = fitted.estimate.center[position * fitted.tree.n_nodes + node, 0]
+        center = model.estimate.center[position * model.tree.n_nodes + node, 0]
         typical = style.number(float(f"{variable.transform.invert(center):.3g}"))
-        facts = f"{fitted.node_rows[position, node]:,} rows: {typical}"
+        facts = f"{model.node_rows[position, node]:,} rows: {typical}"
         words = textwrap.wrap(style.short(condition, 200), 22, max_lines=2, placeholder="…")
         boxes.append(
             (depth, y, "\n".join([*words, facts + " +" * (split >= 0 and not opened)]), not opened)
@@ -98,7 +98,7 @@ def tree(model: Model, *, group: Any = None) -> Figure:
         axes.text(depth, y, text, ha="center", va="center", fontsize=7.5, bbox=look)
     axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
     axes.set_axis_off()
-    more = " (+ has further splits)" * bool(height < fitted.tree.n_leaves[position])
+    more = " (+ has further splits)" * bool(height < model.tree.n_leaves[position])
     title = f"Tree{which}, with the typical {style.short(variable.name)}{more}"
     axes.set_title(title, loc="left", fontsize=11)
     return figure

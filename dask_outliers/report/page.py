@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.moments import quotient
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.files import file_target, write_whole
-from dask_outliers.influence.moments import quotient
-from dask_outliers.models.base import Model
+from dask_outliers.model import summary
+from dask_outliers.model.model import Model
 from dask_outliers.report import wording
 from dask_outliers.report.aggregates import Summary
 from dask_outliers.report.findings import Findings, Gathered, Gatherer
@@ -101,12 +102,12 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
     return records
 
 
-def _pictures(summary: Summary, model: Model) -> tuple[dict[str, str], list[str]]:
+def _pictures(aggregates: Summary, model: Model) -> tuple[dict[str, str], list[str]]:
     """The plots as data addresses, and the titles of those that would make the page too large."""
     from dask_outliers.report import plots
 
     pictures, left_out, room = {}, [], MAX_PLOT_BYTES
-    for title, figure in plots.overview(summary, model).items():
+    for title, figure in plots.overview(aggregates, model).items():
         figure.savefig(png := io.BytesIO(), format="png", dpi=130)
         encoded = base64.b64encode(png.getvalue()).decode()
         if len(encoded) > room:
@@ -167,7 +168,7 @@ def page(
     model, found = gatherer.model, gatherer.findings(gathered)
     pictures, left_out = _pictures(gathered.summary, model)
     known_by, names = _record_names(found)
-    facts = {"method": model.method, **model._facts()}
+    facts = {"method": model.method, **summary.facts(model)}
     content = _render(
         title=title or "Outlier report",
         today=date.today().isoformat(),

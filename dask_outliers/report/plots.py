@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dask_outliers.engine.partitions import Frame
-from dask_outliers.errors import DataError, listing, nearest
-from dask_outliers.models.base import Model
+from dask_outliers.errors import listing, nearest
+from dask_outliers.model.model import Model
 from dask_outliers.report import (
     influence_plots,
     method_plots,
@@ -21,7 +20,7 @@ from dask_outliers.report import (
     verb_plots,
 )
 from dask_outliers.report.aggregates import Summary, summarize
-from dask_outliers.report.kinds import KINDS, judged_columns, suited
+from dask_outliers.report.kinds import KINDS, score_columns, suited
 
 # Each takes the summary and the model, the model alone, or the frame and the model.
 _OF_SUMMARY: dict[str, Callable[..., Figure]] = {
@@ -86,18 +85,16 @@ def plot(frame: Frame, model: Model, kind: str = "distances", **options: Any) ->
 def overview(summary: Summary, model: Model) -> dict[str, Figure]:
     """The plots that suit the model and have something to show, by title."""
     kinds, figures = suited(model), {}
-    empty = {"cells": not summary.n_outliers, "missing": not summary.gaps.any()}
-    titles = _TITLES | (
-        {} if "distance2" in judged_columns(summary, model) else {"distances": "Scores"}
-    )
+    empty = {
+        "cells": not (summary.n_outliers and model.predicts),
+        "missing": not summary.gaps.any(),
+    }
+    titles = _TITLES | ({} if "distance2" in score_columns(model) else {"distances": "Scores"})
     for kind, title in titles.items():
         if kind not in kinds or empty.get(kind):
             continue
         if kind in _OF_MODEL:
             figures[title] = _OF_MODEL[kind](model)
-        elif kind == "cells":
-            with contextlib.suppress(DataError):  # the model scores rows but predicts no values
-                figures[title] = record_plots.cells(summary, model)
         else:
             figures[title] = _OF_SUMMARY[kind](summary, model)
     return {title: style.inert(figure) for title, figure in figures.items()}

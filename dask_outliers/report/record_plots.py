@@ -16,16 +16,13 @@ from matplotlib.ticker import PercentFormatter
 from scipy import special
 
 from dask_outliers.data.roles import Variable, as_names
-from dask_outliers.editing import edits, relations
-from dask_outliers.errors import DataError, check_choice
-from dask_outliers.models.base import Model
-from dask_outliers.models.gaussian import GaussianModel
-from dask_outliers.models.related import RelatedModel
-from dask_outliers.models.tree import TreeModel
+from dask_outliers.editing.examination import Examination
+from dask_outliers.editing.statuses import EDITED
+from dask_outliers.errors import check_choice
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
-from dask_outliers.report.aggregates import PATTERN_COLUMNS, Kept, Summary, gaps_of
-from dask_outliers.report.kinds import core
+from dask_outliers.report.aggregates import PATTERN_COLUMNS, Kept, Summary
 
 _PANELS, _MOST_PANELS, _MOST_COLUMNS, _PATTERNS = 4, 8, 30, 12
 _ELLIPSE_TAIL, _LARGEST = 0.01, 1e30
@@ -41,27 +38,24 @@ _HIGH, _LOW, _SUSPECT = 3, 4, 5
 
 
 def record_names(kept: Kept, model: Model) -> list[str]:
-    """Each row's id, or else its position in the file, from 0."""
+    """Each row's id, or else its number in the file, from 1 as in the report."""
     name = model.layout.roles.id
     ids = [None] * len(kept.keys) if name is None else kept.rows[name].tolist()
     return [
-        f"row {position:,}" if pd.isna(label) else style.short(label)
+        f"row {position + 1:,}" if pd.isna(label) else style.short(label)
         for label, position in zip(ids, kept.positions, strict=True)
     ]
 
 
-def cell_states(rows: pd.DataFrame, model: Any) -> Array:
+def cell_states(rows: pd.DataFrame, model: Model) -> Array:
     """(rows, variables) positions in `_STATES`."""
-    gaps = gaps_of(rows, model)
-    states = (gaps[0] + 2 * gaps[1]).T
-    suggest = relations.suggest_edits if isinstance(model, RelatedModel) else edits.suggest_edits
-    table = suggest(rows, model, None, "edit ")
-    change = (table["edit value"] - table["edit suggested"]).to_numpy(float, na_value=np.nan)
-    variables = [model.columns.index(name) for name in table["edit variable"]]
-    states[table.index.to_numpy(int), np.array(variables, int)] = np.select(
-        [change > 0, change < 0], [_HIGH, _LOW], _SUSPECT
-    )
-    return states
+    exam = Examination(model, rows)
+    standing, (new, status) = exam.edited
+    states = exam.cells.state[: len(new)].copy()
+    change = standing.reported.amounts[: len(new)] - new
+    direction = np.select([change > 0, change < 0], [_HIGH, _LOW], _SUSPECT)
+    states[:, exam.flagged] = np.where(status == EDITED, direction, states[:, exam.flagged])
+    return states.T
 
 
 def _most_suspect(states: Array, limit: int) -> Array:
@@ -115,7 +109,7 @@ def _patterns(summary: Summary, model: Model, shown: Array) -> tuple[Array, Arra
         (summary.sample.rows, summary.n_rows - summary.n_outliers),
         (summary.outliers.rows, summary.n_outliers),
     )
-    gaps = np.hstack([gaps_of(rows, model)[0, shown] for rows, _ in strata])
+    gaps = np.hstack([model.cells(rows).missing[shown] for rows, _ in strata])
     weights = np.concatenate([np.full(len(rows), n / max(len(rows), 1)) for rows, n in strata])
     patterns, codes = np.unique(gaps.T.astype(int), axis=0, return_inverse=True)
     title = "Commonest patterns" + ", in a sample" * (len(weights) < summary.n_rows)
@@ -160,25 +154,21 @@ def _chosen(summary: Summary, model: Model, columns: Any) -> list[Variable]:
             raise ValueError(f"columns= takes from 1 to {_MOST_PANELS} names, not {len(names)}.")
         return [known[name] for name in names]
     order = np.lexsort([summary.gaps.sum(axis=0)])
-    if len(order) > _PANELS and summary.n_outliers:
-        try:
-            suspect = (cell_states(summary.top.rows, model) >= _HIGH).sum(axis=0)
-            order = order[np.argsort(-suspect[order], kind="stable")]
-        except DataError:  # the model scores rows but predicts no values
-            pass
+    if len(order) > _PANELS and summary.n_outliers and model.predicts:
+        suspect = (cell_states(summary.top.rows, model) >= _HIGH).sum(axis=0)
+        order = order[np.argsort(-suspect[order], kind="stable")]
     variables = [roles.variables[j] for j in np.sort(order[:_PANELS])]
     return [*roles.covariates[: _PANELS - len(variables)], *variables]
 
 
 def ellipse(model: Model, across: Variable, up: Variable) -> Array | None:
     """The outline, on the user's scale, that holds 99% of the pooled normal of two columns."""
-    inner = core(model)
-    if not isinstance(inner, GaussianModel) or isinstance(inner, TreeModel):
+    if not (model.predictor and model.predictor.by_group):
         return None
-    names: list[Hashable] = [*inner.layout.terms, *inner.columns]
+    names: list[Hashable] = [*model.layout.terms, *model.layout.modelled_names]
     if across.name not in names or up.name not in names:
         return None
-    pair, estimate = [names.index(across.name), names.index(up.name)], inner.estimate
+    pair, estimate = [names.index(across.name), names.index(up.name)], model.estimate
     (sx, sy), angle = estimate.spread[-1, pair], np.linspace(0, 2 * np.pi, 121)
     if not sx * sy > 0:
         return None
@@ -217,9 +207,9 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
     good = [_values(summary.sample.rows, variable) for variable in chosen]
     bad = [np.append(_values(drawn.rows, v), _values(top.rows, v)[rest]) for v in chosen]
     if len(chosen) == 1:
-        chosen.insert(0, Variable("Position in the file"))
-        good.insert(0, summary.sample.positions.astype(float))
-        bad.insert(0, np.append(drawn.positions, top.positions[rest]).astype(float))
+        chosen.insert(0, Variable("Row"))
+        good.insert(0, summary.sample.positions + 1.0)
+        bad.insert(0, np.append(drawn.positions, top.positions[rest]) + 1.0)
     n = len(chosen) - 1
     figure = style.sheet(max(7, 2.2 * n), max(4.8, 2.1 * n))
     panels, outlined = figure.subplots(n, n, squeeze=False), False

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
 from dask_outliers.report.aggregates import POSTERIOR_BINS, Counts, Summary, decode
-from dask_outliers.report.kinds import core, judged_columns
+from dask_outliers.report.kinds import score_columns
 
 _TIME_BARS = 60
 
@@ -37,7 +37,7 @@ def distances(summary: Summary, model: Model) -> Figure:
     if not len(summary.distances.keys):
         return style.note("No row has a value that the model can judge.")
     values, observed, flagged = decode(summary.distances.keys, len(model.columns))
-    p, normal = len(core(model).columns), "distance2" in judged_columns(summary, model)
+    p, normal = len(model.layout.modelled), "distance2" in score_columns(model)
     if normal:
         values = _equivalent(values, observed, p)
     order = np.argsort(-values, kind="stable")

@@ -10,13 +10,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from dask_outliers.editing import evaluation, priorities
-from dask_outliers.editing.sensitivity import sensitivity as sensitivity_grid
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import check_choice
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
+from dask_outliers.verbs import evaluation, priorities
+from dask_outliers.verbs.sensitivity import sensitivity as sensitivity_grid
 
 _CURVE_POINTS = 1000
 
@@ -31,10 +31,10 @@ def _thinned(n: int) -> Array:
 def _fit_arguments(model: Model) -> dict[str, Any]:
     """The arguments of `fit` that give the columns the parts that they have in the model."""
     roles = model.layout.roles
-    numeric = (*roles.variables, *roles.covariates)
+    numeric = roles.numeric
     return {
         "columns": roles.columns,
-        "covariates": [*(c.name for c in roles.covariates), *roles.factors] or None,
+        "covariates": roles.covariate_names or None,
         "by": list(roles.by) or None,
         "weights": roles.weights,
         "transform": {

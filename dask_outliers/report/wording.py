@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dask_outliers.models.base import Model
+from dask_outliers.model.model import Model
 
 NOTHING, _MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
 
@@ -61,7 +61,7 @@ def _by_column(values: dict[Hashable, Any]) -> Any:
 def python_call(model: Model) -> str:
     """The code that fits this model again and writes its report."""
     roles = model.layout.roles
-    numeric = (*roles.variables, *roles.covariates)
+    numeric = roles.numeric
     transforms = {
         v.name: "auto" if v.auto or v.transform.scale != 1 else v.transform.name for v in numeric
     }
@@ -70,7 +70,7 @@ def python_call(model: Model) -> str:
         "columns": roles.columns,
         "weights": roles.weights,
         "by": list(roles.by),
-        "covariates": [*(c.name for c in roles.covariates), *roles.factors],
+        "covariates": roles.covariate_names,
         "transform": _by_column({k: None if v == "none" else v for k, v in transforms.items()}),
         "missing_values": _by_column({v.name: list(v.missing_values) for v in numeric}),
         "not_applicable": _by_column(outside),

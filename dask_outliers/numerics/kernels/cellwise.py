@@ -14,9 +14,8 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.kernels.jit import compiled, kernel
+from dask_outliers.numerics.slips import FACTORS
 
-#: What a slip multiplies a value by.
-FACTORS = (1e3, 1e2, 10.0, 0.1, 1e-2, 1e-3, -1.0)
 #: The size of any other error has a density that is piecewise linear in its log.
 SMALLEST, STEP, N_SIZES = 0.1, 0.6, 9
 #: A group's rates: slips, sizes, four more kinds of error, then true extremes by cell and side.

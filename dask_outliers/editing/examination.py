@@ -1,0 +1,115 @@
+"""A block of rows seen through a model. Every verb reads its table from one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.labels import record_keys
+from dask_outliers.data.moments import weights_of
+from dask_outliers.data.ranges import Range, ranges
+from dask_outliers.editing import mending
+from dask_outliers.editing.balancing import Treated, finished
+from dask_outliers.editing.standing import Standing
+from dask_outliers.editing.treatment import Treatment
+from dask_outliers.model.model import Model
+from dask_outliers.model.verdict import Verdict
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.distributions import uniforms
+
+
+class Examination(Verdict):
+    """The steps from a frame to its treated values, each computed once, when first asked for.
+
+    `offset` is the position of the first row in the file. `limits` has a range for each
+    variable; by default, those that the model and the frame's dtypes allow.
+    """
+
+    def __init__(
+        self, model: Model, frame: pd.DataFrame, offset: int = 0, limits: list[Range] | None = None
+    ) -> None:
+        super().__init__(model, model.cells(frame))
+        self.frame = frame
+        self.offset = offset
+        self._limits = limits
+        self._treated: dict[str, Treated] = {}
+
+    @property
+    def positions(self) -> Array:
+        """Each row's place in the file, from 0."""
+        return np.arange(self.offset, self.offset + len(self.frame), dtype=np.int64)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The sampling weights, or ones for a frame that lacks them."""
+        name = self.model.layout.roles.weights
+        return weights_of(self.frame, name if name in self.frame.columns else None)
+
+    @cached_property
+    def keys(self) -> Array:
+        """What each row's random numbers depend on: its id, or else its position."""
+        roles = self.model.layout.roles
+        if roles.id is None:
+            return self.positions
+        return record_keys(self.frame, roles.id, [variable.name for variable in roles.numeric])
+
+    def chance(self, seed: int) -> Callable[[Any, int], Array]:
+        """A function that gives uniform numbers for some rows, from a numbered stream."""
+        return lambda rows, stream: uniforms(self.keys[rows], seed, stream)
+
+    @cached_property
+    def mended(self) -> Standing:
+        """The cells once broken rules are mended and all deductions made."""
+        self.model.check_predicts()
+        limits = self._limits or ranges(self.model.layout.roles, self.frame, None)
+        return mending.mended(self, limits)
+
+    @cached_property
+    def editable(self) -> Standing:
+        """`mended`, without the deductions that only pass an error on."""
+        return mending.doubted(self.mended, by_detector=True)
+
+    def standing(self, outliers: str) -> Standing:
+        """The cells that a treatment of that mode starts from."""
+        if outliers == "keep":
+            return self.mended
+        if outliers == "winsorize":
+            return mending.doubted(self.mended, by_detector=False)
+        return self.editable if outliers == "edit" else mending.cleared(self.editable, self.flagged)
+
+    def treatment(self, outliers: str) -> Treatment:
+        """The outliers treated, and the other open cells still to fill."""
+        return Treatment(self.standing(outliers), outliers)
+
+    def treated(self, outliers: str) -> Treated:
+        """The rows with their outliers treated, and means in their gaps."""
+        if outliers not in self._treated:
+            self._treated[outliers] = finished(self.treatment(outliers).with_means())
+        return self._treated[outliers]
+
+    @cached_property
+    def edited(self) -> tuple[Standing, Treated]:
+        """The flagged rows alone, before and after `outliers="edit"`."""
+        standing = self.editable.take(np.flatnonzero(self.flagged))
+        return standing, finished(Treatment(standing, "edit").with_means())
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """A row function for the engine: `read(examination, *further arguments)` of each block."""
+
+    model: Model
+    read: Callable[..., Any]
+    limits: list[Range] | None = None
+
+    def __call__(self, frame: pd.DataFrame, offset: int = 0, *arguments: Any) -> Any:
+        return self.read(Examination(self.model, frame, offset, self.limits), *arguments)
+
+
+#: New or rewritten columns by name.
+Columns = dict[Hashable, Any]

@@ -1,0 +1,73 @@
+"""From a frame and a user's arguments to a model."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dask_outliers.data.auto_transform import beyond_logs, choose_transforms
+from dask_outliers.data.roles import assign_roles
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.progress import shown
+from dask_outliers.engine.resources import single_threaded_blas
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import DataWarning, check_choice
+from dask_outliers.fitting.diagnosis import diagnose
+from dask_outliers.fitting.reduction import Reduction
+from dask_outliers.methods.base import Method, check_count
+from dask_outliers.model.model import Model
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+def check_seed(seed: Any) -> int:
+    check_count("seed", seed, 0)
+    return int(seed) % 2**63
+
+
+@contextlib.contextmanager
+def opened(
+    frame: Frame,
+    *,
+    seed: int = 0,
+    cache: bool | str = "auto",
+    copies: int = 1,
+    progress: bool | None = None,
+    title: str = "fit",
+    **roles: Any,
+) -> Iterator[Source]:
+    """Check the arguments, then open the frame for fitting. `title` labels its progress."""
+    check_choice("progress", progress, (None, True, False))
+    check_choice("cache", cache, ("auto", True, False))
+    seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
+    with single_threaded_blas(), shown(title, progress) as watcher:
+        source = Source(frame, assigned, seed=seed, cache=cache, copies=copies, progress=watcher)
+        chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
+        outside = chosen.census.untransformable
+        with contextlib.closing(source):
+            yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
+
+
+def warn(messages: tuple[str, ...]) -> None:
+    """Raise a fit's doubts as warnings, placed at the user's call."""
+    level, caller = 1, sys._getframe()
+    while caller.f_back and caller.f_code.co_filename.startswith(_PACKAGE):
+        level, caller = level + 1, caller.f_back
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def fit(frame: Frame, method: Method, **options: Any) -> Model:
+    with opened(frame, title=method.name, **options) as source:
+        reduction, inner = Reduction.of(source, method), None
+        if reduced := reduction.reduced():
+            inner = method.fit(reduced)
+            inner = replace(inner, warnings=(*diagnose(reduced, inner), *inner.warnings))
+        model = reduction.around(inner, method)
+    warn(model.warnings)
+    return model

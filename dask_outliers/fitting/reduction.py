@@ -1,0 +1,116 @@
+"""Setting aside the columns that are empty, constant or follow from others, before a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dask_outliers.data.layout import Layout
+from dask_outliers.data.roles import Roles
+from dask_outliers.data.shapes import weighed
+from dask_outliers.engine.source import Source
+from dask_outliers.errors import listing
+from dask_outliers.methods.base import Method, model_fields
+from dask_outliers.model.model import Model
+from dask_outliers.numerics.arrays import HUGE
+from dask_outliers.rules.relations import Relation, find_relations
+from dask_outliers.rules.ruleset import RuleSet
+
+#: The methods that themselves deal with a variable that follows from the covariates.
+_FIT_EXACTLY = ("mm", "scale-ratio", "hidiroglou-berthelot")
+
+
+def _follows_from_covariates(relation: Relation, n_variables: int) -> bool:
+    members = relation.equation.members
+    return len(members) > 1 and members[1] >= n_variables
+
+
+def _without(roles: Roles, positions: Sequence[int]) -> Roles:
+    kept = (variable for j, variable in enumerate(roles.variables) if j not in positions)
+    return replace(roles, variables=tuple(kept))
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """What a source's sample shows of relations and empty columns."""
+
+    source: Source
+    rules: RuleSet = field(default_factory=RuleSet)
+
+    @classmethod
+    def of(cls, source: Source, method: Method) -> Reduction:
+        roles = source.layout.roles
+        p = len(roles.variables)
+        cells = Layout(replace(roles, categorical=(), by=())).cells(weighed(source.records, roles))
+        empty = np.flatnonzero(source.census.observed == 0).tolist()
+        relations = find_relations(cells, empty)
+        if method.name in _FIT_EXACTLY:
+            relations = [each for each in relations if not _follows_from_covariates(each, p)]
+        linked = any(len(relation.equation.members) > 1 for relation in relations)
+        if not linked and len(relations) + len(empty) in (0, p):
+            if relations and empty:  # the method will say that nothing varies
+                source = source.reopened(_without(roles, empty))
+            return cls(source)
+        usable = (np.abs(cells.amounts) < HUGE) & ~cells.not_applicable
+        pairs = zip(cells.amounts, usable, strict=True)
+        typical = np.array([np.median(v[seen]) if seen.any() else np.nan for v, seen in pairs])
+        return cls(source, RuleSet(tuple(relations), tuple(empty), typical))
+
+    def reduced(self) -> Source | None:
+        """The source of the variables that are left to model, if there are any."""
+        # A deduced part that a log cannot take is for the relation to judge, and not the model.
+        linked = self.rules.members
+        roles = self.source.layout.roles
+        own = (replace(v, auto=v.auto and j not in linked) for j, v in enumerate(roles.variables))
+        roles = _without(replace(roles, variables=tuple(own)), self.rules.unmodelled)
+        return self.source.reopened(roles) if roles.variables else None
+
+    def around(self, model: Model | None, method: Method) -> Model:
+        """The model of all the columns, given that of the `reduced` source."""
+        source = self.source
+        if model is None:
+            done = np.ones(source.layout.n_groups, bool)
+            fields, _ = model_fields(method, source, converged=done, n_iter=0, failures={})
+            model = Model(**fields, threshold=0.0)
+        if not self.rules:
+            return model
+        fitted = model.layout.roles
+        changed = {v.name: v for v in fitted.variables}  # the ratio edit takes logs of its own
+        variables = tuple(
+            v if changed.get(v.name, v).transform == v.transform else changed[v.name]
+            for v in source.layout.roles.variables
+        )
+        roles = replace(fitted, variables=variables)
+        model = replace(
+            model,
+            layout=replace(model.layout, roles=roles, unmodelled=self.rules.unmodelled),
+            rules=replace(self.rules, base_score=model.threshold),
+            untransformable=source.census.untransformable,
+        )
+        return replace(model, warnings=(*_notes(model), *model.warnings))
+
+
+def _notes(model: Model) -> list[str]:
+    notes, linked = [], []
+    for relation, words in zip(model.rules.relations, model.relations, strict=True):
+        if len(relation.equation.members) > 1:
+            linked.append(words + " (to rounding)" * (relation.equation.slack > 0))
+        else:
+            notes.append(
+                f"column {model.columns[relation.dependent]!r} does not vary: 100% of it is tied "
+                f"at {relation.equation.constant:.10g}. Any other value is flagged."
+            )
+    if linked:
+        notes.append(
+            f"the columns obey an exact relation: {'; '.join(linked)}. Rows that break it are "
+            "flagged, and the rest are judged within it."
+        )
+    if model.rules.empty:
+        notes.append(
+            f"column {listing(model.columns[j] for j in model.rules.empty)} has no value to model: "
+            "all are missing, not applicable or outside the transform's range. It is neither "
+            "checked nor filled."
+        )
+    return notes

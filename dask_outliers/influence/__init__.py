@@ -1,1 +1,0 @@
-"""How much each row moves a statistic."""

@@ -1,0 +1,1 @@
+"""The loops, starts and cutoffs that methods share."""

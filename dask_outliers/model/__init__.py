@@ -1,0 +1,1 @@
+"""The fitted model, its parts and its file."""

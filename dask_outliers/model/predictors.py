@@ -1,0 +1,122 @@
+"""The parts of a model that say what a row's other cells tell of some."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dask_outliers.data.layout import Layout
+from dask_outliers.data.ranges import Range
+from dask_outliers.model.storage import storable
+from dask_outliers.numerics.arrays import Array, outer
+from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.gaussian import predict
+
+_ROUNDING = 1e-6  # on the scale of correlations; far above what a saved scatter loses
+
+
+@storable("gaussian predictor")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Predictor:
+    """Predicts by y | x ~ N(Bx, S), on the transformed scale, cut off at each column's range.
+
+    `values` (d, n) has NaN in the cells that may not be used, among them those `wanted`
+    (variables, n). Results are shaped like `wanted`, on the user's scale, and NaN elsewhere.
+    """
+
+    estimate: Estimate
+    #: Whether the groups of `estimate` are those of the layout, the last being all rows pooled.
+    by_group: ClassVar[bool] = True
+
+    def _each(
+        self, values: Array, groups: Array, wanted: Array, function: Callable[..., Array]
+    ) -> Array:
+        """Apply `function(variable, centres, variances)` to the wanted cells of each variable."""
+        result = np.full(wanted.shape, np.nan)
+        rows = np.flatnonzero(wanted.any(axis=0))
+        center, variance = predict(values.take(rows, axis=1), groups[rows], self.estimate)
+        for j, cells in enumerate(wanted):
+            at = np.flatnonzero(cells[rows])
+            place = self.estimate.n_covariates + j
+            result[j, rows[at]] = function(j, center[place, at], variance[place, at])
+        return result
+
+    def means(self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range]) -> Array:
+        return self._each(values, groups, wanted, lambda j, *normal: limits[j].mean(*normal))
+
+    def quantiles(
+        self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range], level: float
+    ) -> Array:
+        def quantile(j: int, center: Array, variance: Array) -> Array:
+            return limits[j].transform.invert(limits[j].quantile(level, center, variance))
+
+        return self._each(values, groups, wanted, quantile)
+
+    def draws(
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        chance: Callable[[Array, int], Array],
+    ) -> Array:
+        """Draw one variable after another, each given the earlier ones, which makes a joint draw.
+
+        `chance(rows, stream)` gives uniform numbers.
+        """
+        values = values.copy()
+        result = np.full(wanted.shape, np.nan)
+        for j, limit in enumerate(limits):
+            rows = np.flatnonzero(wanted[j])
+            place = self.estimate.n_covariates + j
+            center, variance = predict(values.take(rows, axis=1), groups[rows], self.estimate)
+            values[place, rows] = limit.quantile(chance(rows, j), center[place], variance[place])
+            result[j, rows] = limit.transform.invert(values[place, rows])
+        return result
+
+    def moments(self) -> dict[str, Array]:
+        """`center`, `scatter` and `coefficients` of the modelled variables, by group."""
+        k = self.estimate.n_covariates
+        center = self.estimate.center
+        slopes = self.estimate.slopes
+        intercept = center[:, None, k:] - center[:, None, :k] @ slopes
+        return {
+            "center": center[:, k:],
+            "scatter": self.estimate.residual_scatter,
+            "coefficients": np.concatenate([intercept, slopes], axis=1),
+        }
+
+    def shape(self, layout: Layout) -> tuple[int, int, int]:
+        """The groups, columns and covariates that `estimate` must have."""
+        return layout.n_groups, layout.width, layout.n_covariates
+
+    def verify(self, layout: Layout) -> None:
+        """Raise a `ValueError` if this, read from a file, cannot have come from a fit."""
+        estimate = self.estimate
+        if (*estimate.center.shape, estimate.n_covariates) != self.shape(layout):
+            raise ValueError("the estimates do not match the columns and groups")
+        if not np.isfinite(estimate.vector).all():
+            raise ValueError("the estimates are not finite")
+        scaled = estimate.scatter / outer(np.where(estimate.spread > 0, estimate.spread, 1.0))
+        lopsided = np.abs(scaled - scaled.transpose(0, 2, 1)).max()
+        if lopsided > _ROUNDING or np.linalg.eigvalsh(scaled).min() < -_ROUNDING:
+            raise ValueError("the scatter is not a covariance matrix")
+
+
+@storable("node predictor")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NodePredictor(Predictor):
+    """A normal without covariates in each node of each group's tree. The roots stand for all."""
+
+    n_nodes: int
+    by_group = False
+
+    def moments(self) -> dict[str, Array]:
+        roots = slice(None, None, self.n_nodes)
+        return {"center": self.estimate.center[roots], "scatter": self.estimate.scatter[roots]}
+
+    def shape(self, layout: Layout) -> tuple[int, int, int]:
+        return layout.n_groups * self.n_nodes, len(layout.modelled), 0

@@ -1,1 +1,0 @@
-"""Fitted results and their storage."""

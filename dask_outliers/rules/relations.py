@@ -1,0 +1,88 @@
+"""The exact relations among a frame's columns, which hold on the user's scale."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_outliers.data.cells import OBSERVED, Cells
+from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.relations import Equation, find_equations
+
+_LEAST_CONSTANT = 3  # values, for a column to count as constant
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """An equation, the variable that is left out of the fit for it, and that variable's spread."""
+
+    equation: Equation
+    dependent: int
+    spread: float
+
+    def words(self, names: Sequence[Hashable]) -> str:
+        """Such as "total = a + b" or "a + b + c = 1"."""
+        weights, constant = self.equation.weights, self.equation.constant
+        members = self.equation.members.tolist()
+        alone = [j for j in members if (weights * weights[j] > 0).sum() == 1]
+        if alone and len(members) > 1:
+            lead = self.dependent if self.dependent in alone else alone[0]
+            left, unit = [lead], weights[lead]
+        else:
+            unit = weights[self.dependent]
+            left = [j for j in members if weights[j] * unit > 0]
+
+        def side(terms: list[tuple[float, str]]) -> str:
+            text = ""
+            for factor, name in terms:
+                number = "" if name and abs(factor) == 1 else f"{abs(factor):.10g}"
+                text += f" {'-' if factor < 0 else '+'} " + f"{number} {name}".strip()
+            return text.removeprefix(" + ").strip() or "0"
+
+        right = [(-weights[j] / unit, str(names[j])) for j in members if j not in left]
+        right += [(constant / unit, "")] * bool(constant)
+        return f"{side([(weights[j] / unit, str(names[j])) for j in left])} = {side(right)}"
+
+
+def _spread(column: Array) -> float:
+    column = column[np.abs(column) < HUGE]
+    away = np.abs(column - np.median(column))
+    return float(np.median(away[away > 0]) if away.any() else abs(column[0]) or 1)
+
+
+def find_relations(cells: Cells, empty: Sequence[int]) -> list[Relation]:
+    """The constant variables, then the relations among the others that are not `empty`."""
+    values = cells.amounts.copy()
+    values[list(empty)] = np.nan
+    n_variables = len(cells.outside)
+    relations = []
+    targets = np.arange(len(values)) < n_variables
+    for j in range(n_variables):
+        column = values[j][(np.abs(values[j]) < HUGE) & (cells.state[j] == OBSERVED)]
+        if len(column) >= _LEAST_CONSTANT and column.min() == column.max():
+            equation = Equation(np.eye(1, len(values), j)[0], float(column[0]))
+            relations.append(Relation(equation, j, _spread(column)))
+    values[[relation.dependent for relation in relations]] = np.nan
+    found = find_equations(values, targets)
+    return relations + [Relation(equation, j, _spread(values[j])) for j, equation in found]
+
+
+def deduce(relations: Sequence[Relation], values: Array, unknown: Array) -> Array:
+    """The values, with each `unknown` cell filled that is the only gap in some relation."""
+    values = values.copy()
+    going = True
+    while going:
+        going = False
+        for equation in (relation.equation for relation in relations):
+            members = equation.members
+            gaps = np.isnan(values[members])
+            rows = np.flatnonzero((gaps.sum(axis=0) == 1) & (gaps & unknown[members]).any(axis=0))
+            cell = members[gaps[:, rows].argmax(axis=0)]
+            known = np.nan_to_num(values[:, rows])
+            rest = -equation.residual(known)
+            rest[np.abs(rest) <= equation.tolerance(known) - equation.slack] = 0
+            values[cell, rows] = np.clip(rest / equation.weights[cell], -HUGE, HUGE) + 0.0
+            going |= len(rows) > 0 and len(relations) > 1
+    return values

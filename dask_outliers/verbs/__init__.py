@@ -1,0 +1,1 @@
+"""One file for each verb: from an examination to a table."""

@@ -1,0 +1,162 @@
+"""The table of suggested edits: one row for each cell that `outliers="edit"` would change."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dask_outliers.data.dtypes import check_free, to_floats
+from dask_outliers.data.ranges import ranges
+from dask_outliers.editing import statuses
+from dask_outliers.editing.examination import Columns, Examination, Examiner
+from dask_outliers.editing.standing import Standing
+from dask_outliers.editing.suspects import hidden
+from dask_outliers.engine.maps import RowMap
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.model.detectors.base import Scores
+from dask_outliers.model.model import Model
+from dask_outliers.model.verdict import Verdict
+from dask_outliers.numerics import slips
+from dask_outliers.numerics.arrays import Array
+
+COVERAGE = 0.95  # the level that readers assume
+_AMBIGUOUS = "ambiguous: {!r} explains the record about as well"
+_LAST = 1 << 20  # a rank beyond that of any cell
+
+
+def _by_position(names: list[Any], codes: Array) -> Any:
+    """Names by position, with -1 for none; as text if they all are."""
+    dtype = "string" if all(isinstance(name, str) for name in names) else object
+    return pd.array(names, dtype=dtype).take(codes, allow_fill=True)
+
+
+def _slip(names: list[Hashable], kind: int, factor: float, other: int) -> str:
+    if kind == slips.SWAP:
+        return f"swapped with {names[other]!r}"
+    wrong = f"{max(factor, 1 / factor):.7g} times too {'small' if factor > 1 else 'large'}"
+    return {
+        slips.PLAIN: "far from its prediction" if other < 0 else _AMBIGUOUS.format(names[other]),
+        slips.POWER: f"power of ten: {wrong}",
+        slips.UNIT: f"unit factor: {wrong}",
+        slips.SIGN: "sign",
+        slips.TRANSPOSED: "transposed digits",
+    }[kind]
+
+
+def _from_detector(standing: Standing, edited: Array) -> dict[str, Array]:
+    """For the cells that the detector suspects, as arrays shaped like `edited`; else blanks."""
+    model = standing.model
+    suspects = standing.suspects
+    modelled = np.array([*model.layout.modelled, -1])
+    values = standing.cells.values[:, suspects.rows]
+    groups = standing.cells.groups[suspects.rows]
+    j, at = np.nonzero(suspects.rank)
+    rival = np.where(suspects.rank[j, at] == 1, modelled[suspects.rival[at]], -1)
+    other = np.where(suspects.kind[j, at] == slips.SWAP, modelled[suspects.partner[j, at]], rival)
+    each = [suspects.kind[j, at], suspects.factor[j, at], other]
+    cases, codes = np.unique(each, axis=1, return_inverse=True)
+    words = [_slip(model.columns, int(kind), factor, int(other)) for kind, factor, other in cases.T]
+    found = {"rank": suspects.rank[j, at], "rival": rival}
+    found["reason"] = np.array(words, object)[codes.ravel()]
+    if model.detector.weighs_cells:
+        found["posterior"] = model.detector.cell_posteriors(model, values, groups)[j, at]
+    repaired = ~np.isnan(suspects.exact)
+    for name, level in {"lower": (1 - COVERAGE) / 2, "upper": (1 + COVERAGE) / 2}.items():
+        found[name] = np.empty(0)
+        if len(at) and model.predictor:
+            ends = partial(model.predictor.quantiles, limits=standing.modelled_limits, level=level)
+            of_repairs = ends(hidden(values, suspects.rank > 0), groups, repaired)
+            of_others = ends(suspects.repaired, groups, (suspects.rank > 0) & ~repaired)
+            found[name] = np.where(repaired, of_repairs, of_others)[j, at]
+    blanks = {"rank": 0, "rival": -1, "reason": None}
+    whole = {name: np.full(edited.shape, blanks.get(name, np.nan)) for name in found}
+    for name, array in whole.items():
+        array[modelled[j], suspects.rows[at]] = found[name]
+    return whole
+
+
+def _from_rules(
+    standing: Standing, broken: Array, cell: tuple[Array, Array], rival: Array
+) -> Array:
+    """Each cell's relation: one that its row breaks, or else one that makes it follow an edit."""
+    model = standing.model
+    variable, row = cell
+    member = np.array([each.equation.weights != 0 for each in model.rules.relations])
+    fit = member[:, variable] * (1 + broken[:, row])
+    verbs = ("follows from", "leaves an unlikely part in", "breaks")
+    words = np.array([[f"{verb} {text}" for verb in verbs] for text in model.relations], object)
+    verb = np.where(fit.max(axis=0) > 1, 2, standing.blamed[cell] > 0)
+    doubts = np.array([*(f"; {_AMBIGUOUS.format(name)}" for name in model.columns), ""], object)
+    return words[fit.argmax(axis=0), verb] + doubts[rival]
+
+
+def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
+    """Of the flagged rows. Under rules a row is scored as edited, as its cells follow each other."""
+    model = exam.model
+    standing, treated = exam.edited
+    cells = standing.reported
+    if not model.rules:
+        before = model.detector.distances(model, cells.values, cells.groups, standing.detected)
+        return before, model.assess(standing.suspects.repaired, cells.groups)
+    amounts = cells.amounts.copy()
+    np.copyto(amounts[: len(treated.new)], treated.new, where=treated.status == statuses.EDITED)
+    before = {name: values[exam.flagged] for name, values in exam.scores.items()}
+    return before, Verdict(model, model.layout.revised(cells, amounts)).scores
+
+
+def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
+    """Each edit's row in the block, and the columns of the edits."""
+    names = exam.model.columns
+    standing, treated = exam.edited
+    edited = treated.status == statuses.EDITED
+    found = _from_detector(standing, edited)
+    blamed = standing.blamed[: len(names)].astype(np.int64)
+    turn = np.where(blamed > 0, blamed, len(names) + np.where(found["rank"], found["rank"], _LAST))
+    variable, row = np.nonzero(edited)
+    order = np.lexsort((turn[variable, row], row))
+    variable, row = cell = variable[order], row[order]
+    rows = np.flatnonzero(exam.flagged)[row]
+    found = {name: array[cell] for name, array in found.items()}
+    if (ruled := found["rank"] == 0).any():
+        rival = np.where(blamed[cell] == 1, standing.rival[row], -1)
+        reasons = _from_rules(standing, exam.breaches[:, exam.flagged] > 0, cell, rival)
+        found["rival"][ruled] = rival[ruled]
+        found["reason"][ruled] = reasons[ruled]
+    reported = np.array([to_floats(exam.frame[name].take(rows)) for name in names])
+    suggested = treated.new[cell]
+    edits = {
+        "variable": _by_position(names, variable),
+        "value": reported[variable, np.arange(len(rows))],
+        "suggested": suggested,
+        "lower": np.fmin(found["lower"], suggested),
+        "upper": np.fmax(found["upper"], suggested),
+        "rank": np.arange(len(row)) - np.searchsorted(row, row) + 1,
+        "reason": pd.array(found["reason"], dtype="string"),
+        "alternative": _by_position(names, found["rival"]),
+    }
+    for suffix, scores in zip(("", "_after"), _before_and_after(exam), strict=True):
+        for name in ("distance2", "p_value"):
+            edits[name + suffix] = scores[name][row] if name in scores else suggested * np.nan
+    return rows, edits | {name: found[name] for name in found.keys() & {"posterior"}}
+
+
+def columns(exam: Examination, *, prefix: str) -> Columns:
+    """`table`, after the index and the id of the records."""
+    rows, edits = table(exam)
+    found: Columns = {None: exam.frame.index.take(rows)}
+    if (name := exam.model.layout.roles.id) is not None:
+        check_free(pd.DataFrame(columns=[name]), [prefix + own for own in edits])
+        found[name] = exam.frame[name].array.take(rows)
+    return found | {prefix + own: values for own, values in edits.items()}
+
+
+def suggest_edits(frame: Frame, model: Model, bounds: Any, factors: Any, prefix: str) -> Frame:
+    roles = model.layout.roles
+    roles.check(schema(frame), with_id=True)
+    limits = ranges(roles, schema(frame), bounds, factors)
+    examiner = Examiner(model, partial(columns, prefix=prefix), limits)
+    return RowMap(examiner, model.layout.block_rows, table=True).over(frame)

@@ -1,0 +1,129 @@
+"""Selective editing: which records are worth a reviewer's time."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_outliers.data.dtypes import check_free
+from dask_outliers.editing.expected_errors import ExpectedErrors
+from dask_outliers.engine.maps import RowMap
+from dask_outliers.engine.numbered import NumberedRows
+from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.model.estimates import labelled
+from dask_outliers.model.model import Model
+from dask_outliers.numerics import selection
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.selection import Cuts, Histogram, Records, Top, Window, group_sums
+
+_TOTAL_BITS = 36  # a total's further bits depend on the order of the sum
+_LARGEST_SHARE = 1e100
+
+
+def _totals(frame: pd.DataFrame, _: int, expected: ExpectedErrors) -> Array:
+    domains = expected.domains
+    return group_sums(domains.group_of(frame), expected.of(frame)[1], domains.n_groups)
+
+
+@dataclass(frozen=True)
+class _Ranking:
+    """Errors as shares of their group's totals. With `counting`, each record counts 1 instead."""
+
+    expected: ExpectedErrors
+    totals: Array
+    counting: bool
+
+    @classmethod
+    def open(
+        cls, frame: Frame, expected: ExpectedErrors, *, counting: bool = False
+    ) -> tuple[_Ranking, NumberedRows]:
+        rows = NumberedRows(frame, expected.reads, expected.domains.block_rows)
+        mantissa, exponent = np.frexp(rows.reduce(_totals, expected))
+        totals = np.ldexp(np.rint(np.ldexp(mantissa, _TOTAL_BITS)), exponent - _TOTAL_BITS)
+        return cls(expected, totals, counting), rows
+
+    def records(self, frame: pd.DataFrame, offset: int) -> Records:
+        groups, errors = self.expected.domains.group_of(frame), self.expected.of(frame)[0]
+        with np.errstate(all="ignore"):
+            shares = np.where(errors == 0, 0, errors / np.abs(self.totals[groups]))
+        shares = np.clip(shares, -_LARGEST_SHARE, _LARGEST_SHARE)
+        priority = np.abs(shares).max(axis=1)
+        if self.counting:
+            groups, shares = np.zeros_like(groups), np.ones((len(frame), 1))
+        return Records(groups, priority, offset + np.arange(len(frame)), shares).take(priority > 0)
+
+    def histogram(self, frame: pd.DataFrame, offset: int) -> Histogram:
+        return Histogram.of(self.records(frame, offset))
+
+    def window(self, frame: pd.DataFrame, offset: int, bins: Array, start: Cuts) -> Window:
+        return Window.of(self.records(frame, offset), bins, start)
+
+    def top(self, frame: pd.DataFrame, offset: int, size: int) -> Top:
+        return Top(self.records(frame, offset), np.zeros_like(self.totals), size).merge([])
+
+    def columns(
+        self, cuts: Cuts, prefix: str, frame: pd.DataFrame, offset: int
+    ) -> dict[Hashable, Any]:
+        records = self.records(frame, offset)
+        priority, review = np.zeros(len(frame)), np.zeros(len(frame), bool)
+        priority[records.rows - offset] = records.priority
+        review[records.rows - offset] = cuts.reached(*records[:3])
+        return {prefix + "priority": priority, prefix + "review": review}
+
+
+def prioritize(
+    frame: Frame,
+    model: Model,
+    tolerance: float,
+    prefix: str,
+    *,
+    budget: int | None,
+    columns: Any,
+    predictions: Mapping[Any, Hashable] | None,
+) -> Frame:
+    """Find each group's last record to review now, and map the marks over the frame."""
+    if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < np.inf:
+        raise ValueError(f"tolerance={tolerance!r} must be a share of a total, such as 0.01.")
+    if budget is not None and (not isinstance(budget, Integral) or budget < 0):
+        raise ValueError(f"budget={budget!r} must be a whole number of records, 0 or more.")
+    expected = ExpectedErrors(schema(frame), model, columns, predictions)
+    check_free(schema(frame), [prefix + "priority", prefix + "review"])
+    ranking, rows = _Ranking.open(frame, expected, counting=budget is not None)
+    histogram = rows.reduce(ranking.histogram)
+    # A budget is a tolerance on the number of records that are left.
+    limit = tolerance if budget is None else max(histogram.sums.sum() - budget, 0)
+    gather = partial(rows.reduce, ranking.window)
+    cuts = selection.last_reviewed(histogram, limit, len(ranking.totals), gather)
+    marks = RowMap(partial(ranking.columns, cuts, prefix), model.layout.block_rows)
+    return marks.over(frame, positions=True)
+
+
+def review_curve(
+    frame: Frame, model: Model, *, columns: Any, predictions: Mapping[Any, Hashable] | None
+) -> xr.Dataset:
+    """The signed share of error left in each total after each of the top records."""
+    expected = ExpectedErrors(schema(frame), model, columns, predictions)
+    ranking, rows = _Ranking.open(frame, expected)
+    top = rows.reduce(ranking.top, max(selection.WINDOW_CELLS // ranking.totals.size, 1))
+    (n_groups, p), records, ranks = ranking.totals.shape, top.records, top.ranks
+    reviewed = np.arange(ranks.max(initial=-1) + 2)
+    errors, priority = np.zeros((n_groups, len(reviewed), p)), np.zeros((n_groups, len(reviewed)))
+    errors[records.groups, ranks], errors[:, -1] = records.errors, top.rest
+    priority[records.groups, ranks + 1], priority[:, 0] = records.priority, np.inf
+    left = errors[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return xr.Dataset(
+        {
+            "error_left": labelled(
+                expected.domains, left, reviewed=reviewed, variable=expected.names
+            ),
+            "priority": labelled(expected.domains, priority, reviewed=reviewed),
+            "total": labelled(expected.domains, ranking.totals, variable=expected.names),
+        }
+    )
