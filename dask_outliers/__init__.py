@@ -1,6 +1,8 @@
 """Multivariate outlier detection, edit suggestion and imputation for incomplete, weighted data.
 
 Importing the package adds the accessor `.outliers` to dask and pandas frames and xarray datasets.
+`Outliers` describes its verbs. `Outliers(df).fit()` is `df.outliers.fit()` in a form that editors
+and type checkers can follow.
 """
 
 from dask_outliers import datasets

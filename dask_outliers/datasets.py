@@ -80,24 +80,38 @@ def business_survey(
 ) -> pd.DataFrame:
     """A simulated, stratified sample of firms, as reported and as it should have been.
 
-    Every seed draws from the same population, so two seeds can stand for two years.
-
     Parameters
     ----------
-    n
+    n : int
         The number of firms.
-    errors
-        About the share of each money variable's positive values that are wrong. Most are 1,000
-        times too large, and half lie on forms with all their money in the wrong unit.
-    missing
+    seed : int
+        Every seed draws from the same population, so two seeds can stand for two years.
+    errors : float
+        About the share of each money variable's positive values that are wrong, and twice that
+        of `employees`. Three quarters of the money errors are 1,000 times too large, most of them
+        on forms wholly in the wrong unit. The rest are other powers of ten, or small misreports.
+    missing : float
         The chance that a reported cell is missing.
 
     Returns
     -------
     pandas.DataFrame
-        `firm`, `industry`, `size_class`, `stratum`, `weight` and `register_turnover`; the
-        reported `turnover`, `wages`, `purchases`, `taxes`, `investment` and `employees`;
-        `true_<name>` for each of these; and `error`, whether any reported value is wrong.
+        One row for each firm.
+
+        - `firm`, `industry`, `size_class`, `stratum`, `weight`: the design, of 6 industries by
+          4 size classes.
+        - `register_turnover`: a complete covariate, far out of date for a few firms.
+        - `turnover`, `wages`, `purchases`, `taxes`, `investment`, `employees`: the answers, with
+          money in thousands. All but `turnover` and `purchases` have true zeros.
+        - `true_<name>`: the right answers. Pass `columns=` to keep them out of a fit.
+        - `error`: whether any answer in the row is wrong.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.shape
+    (500, 19)
     """
     if not isinstance(n, Integral) or n < 1:
         raise ValueError(f"n must be a whole number of at least 1, not {n!r}.")

@@ -7,7 +7,22 @@ from collections.abc import Iterable
 
 
 class DataError(ValueError):
-    """The data cannot be used as asked. The message names the cause and the way out."""
+    """The data cannot be used as asked. The message names the cause and the way out.
+
+    It is raised for absent or non-numeric columns; negative, missing or infinite weights; too few
+    rows; no column that has values and varies; a singular scatter that no exact relation
+    explains; a name clash; and a file or model file that cannot be read.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> try:
+    ...     firms.outliers.fit(columns="turnvoer")
+    ... except dask_outliers.DataError as error:
+    ...     print("Did you mean 'turnover'?" in str(error))
+    True
+    """
 
 
 class DependentColumnError(DataError):
@@ -17,7 +32,22 @@ class DependentColumnError(DataError):
 
 
 class DataWarning(UserWarning):
-    """The result stands, but something in the data makes it doubtful."""
+    """The result stands, but something in the data makes it doubtful.
+
+    It is raised for an exact relation; a constant or empty column; no convergence; a degenerate
+    or new group; data in which half of the rows do not form one cloud; and a guess in reading a
+    file. `model.warnings` keeps those of a fit.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> with warnings.catch_warnings(action="ignore", category=dask_outliers.DataWarning):
+    ...     model = firms.assign(year=2020).outliers.fit("normal", columns=["turnover", "year"])
+    >>> any("year" in doubt for doubt in model.warnings)
+    True
+    """
 
 
 def listing(names: Iterable[object], limit: int = 8) -> str:

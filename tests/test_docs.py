@@ -1,18 +1,34 @@
-"""The manual's examples run, its links lead somewhere, and it names every option."""
+"""Examples in pages and docstrings run, links lead somewhere, and no option is left out."""
 
 import dataclasses
+import doctest
 import inspect
 import re
 from pathlib import Path
 
 import pytest
 
-from dask_outliers.accessors import Outliers
+import dask_outliers
+from dask_outliers import Model, Outliers, datasets
 from dask_outliers.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def public_names():
+    """Each name of the manual, with the object that holds its docstring."""
+    names = {name: getattr(dask_outliers, name) for name in dask_outliers.__all__}
+    del names["datasets"]
+    names |= {f"datasets.{name}": getattr(datasets, name) for name in datasets.__all__}
+    names |= {f"Outliers.{name}": verb for name, verb in vars(Outliers).items() if name[0] != "_"}
+    for_users, _ = inspect.getsource(Model).split("# What follows serves the verbs")
+    members = re.findall(r"^    def ([a-z]\w*)", for_users, re.MULTILINE)
+    return names | {f"Model.{name}": getattr(Model, name) for name in members}
+
+
+PUBLIC = public_names()
 
 
 def read(page):
@@ -37,13 +53,30 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_every_verb_and_argument():
-    text = read("docs/reference.md")
-    for verb, function in inspect.getmembers(Outliers, inspect.isfunction):
-        if not verb.startswith("_"):
-            parameters = inspect.signature(function).parameters.values()
-            for name in [verb, *(p.name for p in parameters if p.default is not p.empty)]:
-                assert re.search(rf"[`( ]{name}[`(=]", text), f"{verb}: {name}"
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__ or "", {}, name, None, 0)
+    assert test.examples, f"{name} has no example"
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    failures = []
+    runner.run(test, out=failures.append)
+    assert not failures, "".join(failures)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_docstring_describes_the_parameters_and_the_result(name):
+    thing = PUBLIC[name]
+    text = inspect.getdoc(thing)
+    is_method = thing in METHODS.values()
+    if is_method or inspect.isfunction(thing):
+        signature = inspect.signature(thing)
+        described = re.findall(r"^\**(\w+)(?: : .+)?\n {4}\S", text, re.MULTILINE)
+        assert set(signature.parameters) - {"self", *described} == set()
+        if is_method:
+            assert "\nReferences\n" in text
+        elif signature.return_annotation != "None":
+            assert "\nReturns\n" in text
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -62,8 +62,13 @@ def read(path: str | os.PathLike[str], **options: Any) -> dd.DataFrame:
 
     Parameters
     ----------
-    path
-        A file, a folder or a glob.
+    path : str or path-like
+        A local file, folder or glob. Excel, SAS, SPSS and Stata need the extra `[formats]`.
+    **options
+        Overrides of what is detected, listed below.
+
+    Other Parameters
+    ----------------
     encoding, sep, decimal, thousands : str, optional
         How text is written. Detected by default.
     header : int, optional
@@ -76,6 +81,21 @@ def read(path: str | os.PathLike[str], **options: Any) -> dd.DataFrame:
         Columns to keep as text.
     blocksize : int or str, optional
         The bytes in a partition, 64 MB by default.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        Lazy. Several files are stacked in order of name.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> with open("firms.csv", "w") as file:
+    ...     for line in ["firm;wages", "1;1.250,5", "2;refused", "3;80"]:
+    ...         print(line, file=file)
+    >>> firms = dask_outliers.read("firms.csv", missing="refused")
+    >>> float(firms["wages"].sum().compute())
+    1330.5
     """
     table = open_table(path, **options)
     for note in table.notes:

@@ -33,10 +33,17 @@ def forced_doubts(layout: Layout, forced: Array) -> list[str]:
 class BaconEEM(DistanceTest):
     """Grow a clean subset from the most typical rows until the rest are too far to join it.
 
-    Takes `alpha`, `adjust` and `rule`, and:
+    Pass it to `fit`, or pass the name "bacon-eem" and the settings as keywords.
 
     Parameters
     ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
     start
         How the first rows are ranked: by distance from the medians in MAD units ("scaled") or in
         the data's units ("unscaled"), or by the distance under the normal fit ("mahalanobis").
@@ -44,6 +51,23 @@ class BaconEEM(DistanceTest):
         The first subset has this many rows for each column.
     max_iter
         The most subsets to try.
+
+    References
+    ----------
+    Billor, N., Hadi, A. S. and Velleman, P. F. (2000). BACON: blocked adaptive computationally
+    efficient outlier nominators. Computational Statistics and Data Analysis, 34, 279-298.
+
+    Hulliger, B. Multivariate outlier detection and treatment in business surveys.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.BaconEEM(alpha=0.001)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "bacon-eem"

@@ -31,15 +31,33 @@ def _transforms(roles: Roles) -> Array:
 class Cellwise(Method):
     """Weigh, for each row, true extremes against slips, swaps, wrong units and other errors.
 
+    Pass it to `fit`, or pass the name "cellwise" and the settings as keywords.
+
     Parameters
     ----------
     cutoff
         The posterior probability of an error above which a row is an outlier.
     design_effect
         Weights more uneven than this are flattened to it, since a few heavy rows would else
-        stand for the whole file. None uses them as they are.
+        stand for the whole file. None uses them as they are. Weights enter the centre and the
+        scatter only: the mixture counts each row once.
     max_iter
         The most steps of each of the two loops, for the core and for the mixture.
+
+    References
+    ----------
+    Ghosh-Dastidar, B. and Schafer, J. L. (2006). Outlier detection and editing procedures for
+    continuous multivariate data.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.Cellwise(cutoff=0.9)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "cellwise"

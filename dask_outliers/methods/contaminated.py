@@ -65,14 +65,33 @@ def fit_mixture(
 class ContaminatedNormal(Method):
     """A normal population in which a share `delta` of rows has its variance inflated by 1/`lam`.
 
+    Pass it to `fit`, or pass the name "contaminated-normal" and the settings as keywords.
+
     Parameters
     ----------
-    delta, lam
-        Numbers between 0 and 1, or "estimate" for maximum likelihood, at most 0.5 each.
+    delta
+        A number between 0 and 1, or "estimate" for maximum likelihood, at most 0.5.
+    lam
+        The clean variance over the inflated one. It takes the same values as `delta`.
     cutoff
         The posterior probability of contamination above which a row is an outlier.
     max_iter
         The most EM steps.
+
+    References
+    ----------
+    Ghosh-Dastidar, B. and Schafer, J. L. (2006). Outlier detection and editing procedures for
+    continuous multivariate data.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.ContaminatedNormal(delta=0.05, lam=0.01)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "contaminated-normal"

@@ -68,6 +68,9 @@ def _constants(source: Source, standard: Array) -> list[str]:
 class Epidemic(Method):
     """Start an epidemic at the centre of the rows, and flag those that it reaches late or never.
 
+    Pass it to `fit`, or pass the name "epidemic" and the settings as keywords.
+    The model holds rows of the data, so share it only as you would the data.
+
     Parameters
     ----------
     transmission
@@ -82,6 +85,22 @@ class Epidemic(Method):
         In a larger group the epidemic runs on a sample, which gives the other rows their times.
     max_iter
         The most EM steps for the normal that is fitted to the accepted rows.
+
+    References
+    ----------
+    Béguin, C. and Hulliger, B. (2004). Multivariate outlier detection in incomplete survey data:
+    the epidemic algorithm and transformed rank correlations. Journal of the Royal Statistical
+    Society A, 167, 275-294.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.Epidemic(transmission="linear")
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "epidemic"

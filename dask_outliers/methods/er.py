@@ -68,7 +68,34 @@ def _shrinkage(sample: Block, descent: float) -> Array:
 class ER(DistanceTest):
     """EM in which distant rows count less, and very distant rows not at all.
 
-    Takes `alpha`, `adjust` and `rule`, and `max_iter`, the most EM steps.
+    Pass it to `fit`, or pass the name "er" and the settings as keywords.
+
+    Parameters
+    ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
+    max_iter
+        The most EM steps.
+
+    References
+    ----------
+    Little, R. J. A. and Smith, P. J. (1987). Editing and imputation for quantitative survey data.
+    Journal of the American Statistical Association, 82, 58-68.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.ER(alpha=0.001)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "er"

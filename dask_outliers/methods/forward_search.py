@@ -39,6 +39,8 @@ _MOST_PASSES = 200
 class ForwardSearch(Method):
     """Add rows to a clean subset, the nearest first, until the next one is too far.
 
+    Pass it to `fit`, or pass the name "forward-search" and the settings as keywords.
+
     Parameters
     ----------
     alpha
@@ -52,6 +54,24 @@ class ForwardSearch(Method):
         The most rows added at once. "auto" is 1 in a group of up to 500 rows, and else no limit.
     max_iter
         The most steps.
+
+    References
+    ----------
+    Hadi, A. S. and Simonoff, J. S. (1993). Procedures for the identification of multiple outliers
+    in linear models. Journal of the American Statistical Association, 88, 1264-1272.
+
+    Chambers, R., Hentges, A. and Zhao, X. (2004). Robust automatic methods for outlier and
+    error detection. Journal of the Royal Statistical Society A, 167, 323-339.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.ForwardSearch(start_share=0.6)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "forward-search"

@@ -94,6 +94,8 @@ def _lognormal(log_ratio: Array, log_x: Array) -> Estimate:
 class HidiroglouBerthelot(Method):
     """Flag a row whose ratio to one covariate is far from the median, the sooner if it is large.
 
+    Pass it to `fit`, or pass the name "hidiroglou-berthelot" and the settings as keywords.
+
     Parameters
     ----------
     size_power
@@ -102,6 +104,21 @@ class HidiroglouBerthelot(Method):
         A: the least spread of the effects on either side, as a share of their median.
     cutoff
         C: a row is flagged beyond this many spreads from the median effect.
+
+    References
+    ----------
+    Hidiroglou, M. A. and Berthelot, J.-M. (1986). Statistical editing and imputation for periodic
+    business surveys. Survey Methodology, 12.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.HidiroglouBerthelot(cutoff=20)
+    >>> roles = dict(columns="purchases", covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "hidiroglou-berthelot"

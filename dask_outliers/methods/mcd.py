@@ -63,16 +63,38 @@ def _trimming(source: Source, coverage: Array) -> tuple[Trimming, Array]:
 class MCD(DistanceTest):
     """Find the half of the weight that is most concentrated, and refit on the rows near it.
 
-    Takes `alpha`, `adjust` and `rule`, and:
+    Pass it to `fit`, or pass the name "mcd" and the settings as keywords.
 
     Parameters
     ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
     coverage
         The share of the weight in the subset, from 0.5 (the most robust) to 1.
     n_starts
         The number of random starts in each group.
     max_iter
         The most concentration steps from the best start.
+
+    References
+    ----------
+    Rousseeuw, P. J. and Van Driessen, K. (1999). A fast algorithm for the minimum covariance
+    determinant estimator. Technometrics, 41, 212-223.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.MCD(coverage=0.75)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "mcd"

@@ -20,16 +20,38 @@ _SCALE_EFFICIENCY = 0.54  # of the S scale, for normal errors
 class MM(DistanceTest):
     """A regression of each column on the covariates that withstands half the weight being bad.
 
-    Takes `alpha`, `adjust` and `rule`, and:
+    Pass it to `fit`, or pass the name "mm" and the settings as keywords.
 
     Parameters
     ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
     efficiency
         Of the coefficients, relative to least squares on normal errors.
     n_starts
         Random starts of the S-estimate, for each group and column.
     max_iter
         The most reweighting steps of each stage.
+
+    References
+    ----------
+    Yohai, V. J. (1987). High breakdown-point and high efficiency robust estimates for regression.
+    The Annals of Statistics, 15.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.MM(efficiency=0.85)
+    >>> roles = dict(columns="purchases", covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "mm"

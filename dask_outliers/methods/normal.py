@@ -28,7 +28,33 @@ def maximum_likelihood(source: Source, max_iter: int) -> Solution:
 class Normal(DistanceTest):
     """EEM: the EM algorithm for the incomplete normal, with every statistic weighted.
 
-    Takes `alpha`, `adjust` and `rule`, and `max_iter`, the most EM steps.
+    Pass it to `fit`, or pass the name "normal" and the settings as keywords.
+
+    Parameters
+    ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
+    max_iter
+        The most EM steps.
+
+    References
+    ----------
+    Little, R. J. A. and Rubin, D. B. (1987). Statistical Analysis with Missing Data. Wiley.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.Normal(alpha=0.05)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "normal"

@@ -59,14 +59,32 @@ def _separating(usual: Array, kept: Array, gone: Array) -> tuple[Array, Array]:
 class ScaleRatio(Method):
     """Drop the furthest row while the SD of the MM residuals is too large for their MAD.
 
+    Pass it to `fit`, or pass the name "scale-ratio" and the settings as keywords.
+
     Parameters
     ----------
     alpha
         The chance that a clean normal sample loses a row.
     critical
         "simulated" critical values, or the "published" ones of Park's Table 1.
-    n_starts, max_iter
-        As for `MM`.
+    n_starts
+        Random starts of each regression, as for `MM`.
+    max_iter
+        The most reweighting steps of each stage, as for `MM`.
+
+    References
+    ----------
+    Park, J.-P. The identification of multiple outliers.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.ScaleRatio(n_starts=50)
+    >>> roles = dict(columns="purchases", covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "scale-ratio"

@@ -40,14 +40,35 @@ def _statistics(block: Block, estimate: Estimate, df: Array) -> tuple[Moments, A
 class StudentT(DistanceTest):
     """A heavy-tailed population, in which true extremes are expected and not flagged.
 
-    Takes `alpha`, `adjust` and `rule`, and:
+    Pass it to `fit`, or pass the name "student-t" and the settings as keywords.
 
     Parameters
     ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
     df
         The degrees of freedom, or "estimate" for maximum likelihood between 1 and 1,000.
     max_iter
         The most EM steps.
+
+    References
+    ----------
+    Little, R. J. A. and Rubin, D. B. (1987). Statistical Analysis with Missing Data. Wiley.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.StudentT(df=10)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "student-t"

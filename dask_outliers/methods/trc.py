@@ -86,14 +86,37 @@ def _calibrated_cutoffs(source: Source, estimate: Estimate, level: Array) -> Arr
 class TRC(DistanceTest):
     """Medians and MADs along the principal axes of a scatter made from rank correlations.
 
-    Takes `alpha`, `adjust` and `rule`, and:
+    Pass it to `fit`, or pass the name "trc" and the settings as keywords.
 
     Parameters
     ----------
+    alpha
+        The level of the test.
+    adjust
+        "bonferroni" tests each row at `alpha` over its group's number of rows; "none" at `alpha`.
+    rule
+        "chi2" judges a row on the cells that it has. "published" is the rule of the papers, which
+        rescales the distance as if the row were complete.
     overlap
         A variable fills another's missing cells only if this share of the rows has both.
     max_iter
         The most steps of the regression on covariates. Nothing else iterates.
+
+    References
+    ----------
+    Béguin, C. and Hulliger, B. (2004). Multivariate outlier detection in incomplete survey data:
+    the epidemic algorithm and transformed rank correlations. Journal of the Royal Statistical
+    Society A, 167, 275-294.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.TRC(alpha=0.001)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name = "trc"

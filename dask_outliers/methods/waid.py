@@ -42,6 +42,8 @@ def _percentiles(sample: Block, n_numeric: int, classes: int) -> Array:
 class WAID(Method):
     """A robust regression tree, in which an outlier keeps a low weight from stage to stage.
 
+    Pass it to `fit`, or pass the name "waid" and the settings as keywords.
+
     Parameters
     ----------
     leaves
@@ -61,6 +63,21 @@ class WAID(Method):
         A row is an outlier if its mean weight is below that of a value this many scales out.
     max_iter
         The most reweighting steps for a node's centre.
+
+    References
+    ----------
+    Chambers, R., Hentges, A. and Zhao, X. (2004). Robust automatic methods for outlier and
+    error detection. Journal of the Royal Statistical Society A, 167, 323-339.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> firms.loc[1, "purchases"] *= 1000
+    >>> method = dask_outliers.WAID(leaves=10)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> firms.outliers.detect(method, transform="log", **roles)["outlier"].head(3).tolist()
+    [False, True, False]
     """
 
     name: ClassVar[str] = "waid"

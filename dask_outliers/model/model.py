@@ -42,19 +42,52 @@ def _lock(value: Any) -> None:
 class Model:
     """The immutable result of `fit`.
 
+    A model can score any frame that has its variables, covariates and group keys, even one row.
+    It can be pickled or saved. Print it for a summary, which a notebook shows as a table.
+
     Attributes
     ----------
     method : str
         The method's name; never "auto".
     threshold : float
         A row is an outlier when its `outlier_score` is above this.
+    seed : int
+        That of the fit.
     converged : bool
+        Whether the method's loops settled in every group.
     n_iter : int
         Iterations of the method's main loop, on the sample and on the file.
     n_passes : int
         Reads of the data, the census and the sampling included.
     warnings : tuple of str
         The doubts that the fit raised.
+
+    Notes
+    -----
+    Some methods add members. Arrays have an entry for each group, and the pooled model's last.
+    `to_xarray` gives a method's estimates with labels.
+
+    - "waid": `describe(group=None)` gives a group's tree, or the pooled one, as text.
+      `node_rows` counts the rows of each node.
+    - "epidemic": `sampled` says whether the epidemic ran on a sample, and `epidemic_rows` on how
+      many rows. `last_accepted` is the latest infection time that is not outlying.
+    - "forward-search": `subset_rows` is the size of the last subset. `trajectory` has, for each
+      step, the subset's size, the next row's squared distance and its cutoff.
+    - "hidiroglou-berthelot": `median_ratio`, `median_effect`, `spread_below` and `spread_above`.
+    - "scale-ratio": `steps` has the `statistic`, `critical_value` and dropped `row` of each test.
+    - "cellwise": `mixture` has the `df`, `scale` and `rates` of the mixture.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+    >>> model.method, model.threshold
+    ('cellwise', 0.0)
+    >>> tree = firms.outliers.fit("waid", leaves=2, transform="log", **roles)
+    >>> len(tree.describe().splitlines())
+    3
     """
 
     method: str
@@ -97,69 +130,274 @@ class Model:
 
     @property
     def columns(self) -> list[Hashable]:
-        """The variables that are checked."""
+        """The variables that are checked.
+
+        Returns
+        -------
+        list
+            Their labels, in the order of the estimates.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.columns
+        ['turnover', 'purchases']
+        """
         return self.layout.roles.columns
 
     @property
     def transforms(self) -> dict[Hashable, str]:
-        """The formula of each column that is transformed, such as "asinh(profit / 250)"."""
+        """The formula of each column that is transformed.
+
+        Returns
+        -------
+        dict
+            By column, such as "asinh(profit / 250)".
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.transforms["turnover"]
+        'log(turnover)'
+        """
         numeric = self.layout.roles.numeric
         return {v.name: v.transform.of(v.name) for v in numeric if v.transform.name != "none"}
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The method's settings, defaults included."""
+        """The method's settings.
+
+        Returns
+        -------
+        dict
+            By name, defaults included.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.settings["cutoff"]
+        0.5
+        """
         return dict(self.options)
 
     @property
     def relations(self) -> list[str]:
-        """The exact relations among the columns, in words, such as "total = a + b"."""
+        """The exact relations among the columns, in words.
+
+        Returns
+        -------
+        list of str
+            Empty if the fit found none.
+
+        Examples
+        --------
+        >>> import warnings
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> costs = firms[["wages", "purchases"]].assign(total=firms["wages"] + firms["purchases"])
+        >>> with warnings.catch_warnings(action="ignore", category=dask_outliers.DataWarning):
+        ...     model = costs.outliers.fit("bacon-eem", transform="log")
+        >>> model.relations
+        ['total = wages + purchases']
+        """
         names = [variable.name for variable in self.layout.roles.numeric]
         return [relation.words(names) for relation in self.rules.relations]
 
     @property
     def n_rows(self) -> int:
-        """Rows that were fitted: those with a positive weight, a value, and no absurd value."""
+        """The number of rows that were fitted.
+
+        Returns
+        -------
+        int
+            Those with a positive weight, a value, and no value of size 1e100 or more.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.n_rows
+        500
+        """
         return int(self.group_rows[-1])
 
     @property
     def pooled_groups(self) -> dict[Any, str]:
-        """The groups that use the pooled model, each with the reason. None is a missing key."""
+        """The groups that use the pooled model.
+
+        Returns
+        -------
+        dict
+            The reason, by group key. None is a missing key.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> firms["region"] = ["island"] * 2 + ["mainland"] * 498
+        >>> model = firms.outliers.fit("normal", columns="turnover", by="region", transform="log")
+        >>> list(model.pooled_groups)
+        ['island']
+        """
         return {shown(key): reason for key, reason in self.layout.pooled_groups}
 
     @property
     def n_untransformable(self) -> dict[Hashable, int]:
-        """Per column, the values that count as not applicable because the transform has none."""
+        """The values that count as not applicable because the transform cannot take them.
+
+        Returns
+        -------
+        dict
+            Their number, for each column that has any.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> model = firms.outliers.fit("normal", columns="wages", transform="log")
+        >>> model.n_untransformable["wages"] == int((firms["wages"] == 0).sum())
+        True
+        """
         counts = zip(self.layout.roles.numeric, self.untransformable, strict=True)
         return {variable.name: int(count) for variable, count in counts if count}
 
     @property
     def center(self) -> xr.DataArray:
-        """The variables' means on the transformed scale, with dims ([group,] variable)."""
+        """The variables' means on the transformed scale.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims (variable), after `group` if the fit had `by`.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> round(model.center.sel(variable="turnover").item(), 1)
+        7.2
+        """
         return estimates.moments(self)["center"]
 
     @property
     def scatter(self) -> xr.DataArray:
-        """Their covariance given the covariates, with dims ([group,] variable, other)."""
+        """The variables' covariance given the covariates, on the transformed scale.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims (variable, other), after `group` if the fit had `by`.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.scatter.dims
+        ('variable', 'other')
+        """
         return estimates.moments(self)["scatter"]
 
     @property
     def coefficients(self) -> xr.DataArray:
-        """Their regression on the covariates, with dims ([group,] term, variable)."""
+        """The variables' regression on the covariates, on the transformed scale. A tree has none.
+
+        Returns
+        -------
+        xarray.DataArray
+            With dims (term, variable), after `group` if the fit had `by`. The intercept is first.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> slopes = model.coefficients.sel(term="register_turnover")
+        >>> slopes.values.round(1).tolist()
+        [1.0, 1.0]
+        """
         if "coefficients" not in (found := estimates.moments(self)):
             raise AttributeError("coefficients")
         return found["coefficients"]
 
     def with_threshold(self, threshold: float) -> Self:
-        """The same estimates, flagging the rows whose `outlier_score` is above `threshold`."""
+        """Flag more rows, or fewer, without fitting again.
+
+        Parameters
+        ----------
+        threshold : float
+            Rows whose `outlier_score` is above this are outliers.
+
+        Returns
+        -------
+        Model
+            A copy with the same estimates.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.with_threshold(model.threshold + 3).threshold
+        3.0
+        """
         return replace(self, threshold=float(threshold))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as JSON, for `dask_outliers.load`."""
+        """Write the model as JSON, for `dask_outliers.load`.
+
+        An "epidemic" model holds rows of the data, whose values can be recovered from the file.
+        Share it only as you would the data. Other models hold estimates, names and group keys.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. An earlier one is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> model.save("model.json")
+        """
         storage.write(self, path)
 
     def to_xarray(self) -> xr.Dataset:
-        """All the estimates, with the facts of the fit as attributes."""
+        """All the estimates, the method's own among them.
+
+        Returns
+        -------
+        xarray.Dataset
+            With the facts of the fit as attributes.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> estimates = model.to_xarray()
+        >>> estimates.attrs["method"], estimates["error_rates"].dims
+        ('cellwise', ('kind',))
+        """
         return estimates.dataset(self)
 
     # What follows serves the verbs, and is no part of the manual.
@@ -228,5 +466,28 @@ class Model:
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` wrote, in this or any earlier release."""
+    """Read a model that `Model.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A model file. Nothing in it is unpickled or run. One that is damaged, or from a later
+        version of the format, raises a `DataError`.
+
+    Returns
+    -------
+    Model
+        It gives the same results as the one that was saved.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> firms = dask_outliers.datasets.business_survey(500)
+    >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+    >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+    >>> model.save("model.json")
+    >>> again = dask_outliers.load("model.json")
+    >>> firms.outliers.score(again).equals(firms.outliers.score(model))
+    True
+    """
     return storage.read(path, Model)

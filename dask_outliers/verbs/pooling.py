@@ -25,12 +25,29 @@ def pool(estimates: ArrayLike, variances: ArrayLike, *, confidence: float = 0.95
 
     Parameters
     ----------
-    estimates
+    estimates : array-like
         One number or array for each frame. Arrays are pooled entry by entry, by position.
-    variances
+    variances : array-like
         Their squared standard errors, each computed as if its frame were fully observed.
-    confidence
+    confidence : float
         The coverage of the interval from `lower` to `upper`.
+
+    Returns
+    -------
+    Pooled
+        A named tuple of `estimate`, `variance`, `standard_error`, `df`, `lower` and `upper`.
+        `df` is Rubin's large-sample value, and is infinite if the estimates agree.
+
+    References
+    ----------
+    Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.
+
+    Examples
+    --------
+    >>> import dask_outliers
+    >>> pooled = dask_outliers.pool([10.0, 11.0, 12.0], [1.0, 1.0, 1.0])
+    >>> pooled.estimate, round(pooled.standard_error, 2)
+    (11.0, 1.53)
     """
     values, within = np.asarray(estimates, float), np.asarray(variances, float)
     if values.shape != within.shape:
