@@ -6,8 +6,10 @@ BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses 2
 # A quick part of the suite, from reading to the report. `OLDEST_TESTS=tests` runs it all.
 OLDEST_TESTS ?= tests/test_cli.py tests/test_engine.py
+# The method that `make accuracy DATA=folder` scores.
+METHOD ?= cellwise
 
-.PHONY: demo test lint test-oldest check-wheel benchmark
+.PHONY: demo test lint docs tutorial test-oldest check-wheel benchmark accuracy
 
 demo: $(VENV)/.installed
 	$(BIN)/dask-outliers demo
@@ -21,6 +23,12 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs-installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs site
+
+tutorial: $(VENV)/.installed
+	REWRITE_OUTPUT=1 $(BIN)/python -m pytest --quiet tests/test_docs.py -k 'examples_run and tutorial'
+
 test-oldest: $(OLDEST_VENV)/.installed
 	$(OLDEST_VENV)/bin/python $(PYTEST) $(OLDEST_TESTS)
 
@@ -30,6 +38,9 @@ check-wheel: $(VENV)/.installed
 benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/peers.py
 
+accuracy: $(VENV)/.installed
+	$(BIN)/python ci/real_files.py $(DATA) --method $(METHOD)
+
 $(OLDEST_VENV)/.installed: ci/oldest.txt
 $(OLDEST_VENV)/.installed: CONSTRAINTS := --constraint ci/oldest.txt
 
@@ -37,4 +48,8 @@ $(VENV)/.installed $(OLDEST_VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one: make PYTHON=python3.12 ...")'
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(CONSTRAINTS) --editable '.[demo,test]'
+	touch $@
+
+$(VENV)/.docs-installed: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[docs]'
 	touch $@

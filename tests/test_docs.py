@@ -3,6 +3,7 @@
 import dataclasses
 import doctest
 import inspect
+import os
 import re
 from pathlib import Path
 
@@ -11,10 +12,14 @@ import pytest
 import dask_outliers
 from dask_outliers import Model, Outliers, datasets
 from dask_outliers.methods.registry import METHODS
+from dask_outliers.model import storage
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+#: Some code, and what it prints if a block of text follows it at once.
+EXAMPLE = re.compile(
+    r"^```python\n(.*?)^```$(?:\n\n```text\n(.*?)^```$)?", re.MULTILINE | re.DOTALL
+)
 
 
 def public_names():
@@ -38,13 +43,25 @@ def read(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(read(page))], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     """The examples of one page share their variables, and keep their line numbers in errors."""
     monkeypatch.chdir(tmp_path)
-    text, namespace = read(page), {"__name__": "__main__"}
-    for example in EXAMPLE.finditer(text):
+    text = read(page)
+    namespace = {"__name__": "__main__"}
+
+    def with_real_output(example):
         padding = "\n" * text.count("\n", 0, example.start(1))
         exec(compile(padding + example[1], str(page), "exec"), namespace)
+        printed = "".join(f"{line.rstrip()}\n" for line in capsys.readouterr().out.splitlines())
+        if example[2] is None:
+            return example[0]
+        return f"{text[example.start() : example.start(2)]}{printed}```"
+
+    real = EXAMPLE.sub(with_real_output, text)
+    if os.environ.get("REWRITE_OUTPUT"):
+        page.write_text(real, encoding="utf-8")
+    else:
+        assert real.split() == text.split(), "The output has changed. Run `make tutorial`."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -77,6 +94,20 @@ def test_each_docstring_describes_the_parameters_and_the_result(name):
             assert "\nReferences\n" in text
         elif signature.return_annotation != "None":
             assert "\nReturns\n" in text
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(read(page) for page in PAGES if page.parent.name == "reference")
+    listed = re.findall(r"^\.\. auto\w+:: dask_outliers\.([\w.]+)", text, re.MULTILINE)
+    members = re.search(r":members: ([\w,\s]+?)\n\n", text)[1]
+    listed += [f"Model.{name}" for name in re.findall(r"\w+", members)]
+    assert set(listed) == {name for name in PUBLIC if not name.startswith("Outliers.")}
+
+
+def test_the_page_on_model_files_has_every_tag_and_field():
+    rows = dict(re.findall(r"^\| `([^`]+)` \| (.+)", read("docs/model-files.md"), re.MULTILINE))
+    for cls, tag in storage._TAGS.items():
+        assert [f.name for f in dataclasses.fields(cls) if f"`{f.name}`" not in rows[tag]] == []
 
 
 @pytest.mark.parametrize("name", METHODS)

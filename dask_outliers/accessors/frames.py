@@ -109,8 +109,8 @@ class Outliers:
             The variables to check. Default: the numeric columns that have no other role.
         weights : label, optional
             A column of sampling weights. Only their ratios matter to the fit. Rows of weight 0 are
-            scored but not fitted. Cutoffs, the choice of transforms, the search for relations and
-            the mixture of "cellwise" count each row once.
+            scored but not fitted. A test's level, the choice of transforms, the search for
+            relations and the mixture of "cellwise" count each row once.
         by : label or list of labels, optional
             One model for each group of these columns. A group that is too small, degenerate or
             new, and a row whose key is missing, use the model of all rows pooled.
