@@ -154,7 +154,7 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
     exact = np.full(written.shape, np.nan)
     factor = np.ones(written.shape)
     kind = np.full(written.shape, PLAIN)
-    partner = np.zeros(written.shape, np.int64)
+    partner = np.full(written.shape, -1)
 
     size = max(_CHUNK_CELLS // max(len(values), 1) ** 2, 1)
     going = np.array(rows.suspect.any(axis=0))
@@ -176,7 +176,8 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
             exact[j, at[i]] = repairs.new[j, i]
             kind[j, at[i]] = repairs.kind[i]
             factor[j, at[i]] = repairs.factor[i]
-            partner[j, at[i]] = (changed * variables).sum(axis=0)[i] - j
+            other = (changed * variables).sum(axis=0)[i] - j
+            partner[j, at[i]] = np.where(repairs.kind[i] == SWAP, other, -1)
     rank = _ranks(rank, rows.suspect | (kind != PLAIN))
     rival = np.where(rows.rival.any(axis=0), rival, -1)
     repaired = hidden(values, rows.suspect)

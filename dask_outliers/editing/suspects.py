@@ -33,7 +33,7 @@ class Suspects(NamedTuple):
     kind, factor
         Each repair's kind of slip, and what it multiplies by.
     partner
-        For a repair of two cells, the other one.
+        For a swap, the other cell; else -1.
     """
 
     rows: Array
