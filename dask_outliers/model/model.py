@@ -122,6 +122,9 @@ class Model:
             raise AttributeError("a tree has no coefficients. See model.describe().")
         raise AttributeError(f"this model has no attribute {name!r}")
 
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.detector.members(self)]
+
     def __repr__(self) -> str:
         return summary.as_text(self)
 
