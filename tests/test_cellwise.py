@@ -9,6 +9,7 @@ import pytest
 from helpers import correlated, flags, gap
 from scipy import special, stats
 
+from dask_outliers import load
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.cellwise import N_ERROR_RATES, CellMixture
 from dask_outliers.numerics.estimate import Estimate
@@ -146,10 +147,12 @@ def test_only_very_uneven_weights_are_flattened():
     assert model.n_passes == core.n_passes
 
 
-def test_a_mixture_of_the_wrong_shape_is_refused():
+def test_a_mixture_of_the_wrong_shape_is_refused(tmp_path):
     model = correlated(200)[0].outliers.fit(weights="w")
+    mixture = replace(model.mixture, rates=model.mixture.rates[:, 1:])
+    replace(model, detector=replace(model.detector, mixture=mixture)).save(tmp_path / "model.json")
     with pytest.raises(ValueError, match="does not match"):
-        replace(model, mixture=replace(model.mixture, rates=model.mixture.rates[:, 1:]))
+        load(tmp_path / "model.json")
 
 
 @pytest.mark.parametrize(

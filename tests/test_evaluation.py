@@ -8,7 +8,7 @@ from helpers import DETECTORS, correlated, counting_computes, flags, split
 
 import dask_outliers
 from dask_outliers import DataError
-from dask_outliers.editing import evaluation
+from dask_outliers.verbs import evaluation
 
 COLUMNS = ["x0", "x1", "x2", "x3"]
 

@@ -7,7 +7,7 @@ from helpers import correlated, counting_computes, split
 from scipy import special, stats
 
 from dask_outliers import DataError, DataWarning
-from dask_outliers.influence import impacts
+from dask_outliers.verbs import impacts
 
 KIM = """.032 .105 .116 .110 .028 .035 .023 .105 .998 .021 .029 .033 .025 .022 .169 .064 .029 .097
 .022 .351 .775 .023 .237 .050 .303 .064 .129 .036 .068 .046 .096 .069 .034 .030 .056 .174"""

@@ -52,7 +52,7 @@ def test_intervals_cover_the_mean():
 def test_the_redrawn_centres_vary_as_the_weighted_mean_does():
     frame = missing_at_random(400, 0).assign(w=np.tile([1.0, 9.0], 200))
     model = frame.outliers.fit("normal", weights="w").with_threshold(np.inf)
-    centers = [estimate.center[0, 0] for estimate in redrawn(frame, model, model, range(400))]
+    centers = [estimate.center[0, 0] for estimate in redrawn(frame, model, range(400))]
     mean = np.average(frame["x"], weights=frame["w"])
     error = np.linalg.norm(frame["w"] * (frame["x"] - mean)) / frame["w"].sum()
     assert np.std(centers) == pytest.approx(error, rel=0.12)

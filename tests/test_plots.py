@@ -10,7 +10,6 @@ from helpers import correlated, counting_computes, flags, split
 from matplotlib.text import Text
 from scipy import stats
 
-from dask_outliers.models.related import RelatedModel
 from dask_outliers.report import aggregates, plots, record_plots
 from dask_outliers.report.kinds import KINDS, suited
 
@@ -78,7 +77,7 @@ def test_cells_marks_the_planted_error(data, model):
     frame = data.fillna(0.0)
     frame.loc[5, X], frame.loc[9, X] = [0, 90, 0], [0, np.nan, -60]
     axes = frame.outliers.plot(model, "cells").axes[0]
-    assert [text.get_text() for text in axes.get_yticklabels()[:2]] == ["row 5", "row 9"]
+    assert [text.get_text() for text in axes.get_yticklabels()[:2]] == ["row 6", "row 10"]
     assert axes.collections[0].get_array()[:2].tolist() == [[0, 3, 0], [0, 1, 4]]
 
 
@@ -111,7 +110,7 @@ def test_curves_are_those_of_the_verbs(data, model):
     np.testing.assert_allclose(y, verbs.impact_curve("x2", values=x))
     largest = verbs.influence(X)["scif"].abs().idxmax()
     named = split(data, [1000]).outliers.plot(model, "influence").axes[0].texts[0]
-    assert named.get_text() == f"row {largest:,}"
+    assert named.get_text() == f"row {largest + 1:,}"
 
 
 @pytest.mark.filterwarnings("ignore:.*(exact relation|does not vary)")
@@ -129,7 +128,7 @@ def test_every_kind_of_model(data, method, options, own):
     frame = (data[X] + 20).dropna()[:200].assign(bad=data["bad"], flat=1.0, g=["a", "b"] * 100)
     frame["total"] = frame[X].sum(axis=1)
     fitted = frame.outliers.fit(method, **options)
-    assert isinstance(fitted, RelatedModel) == isinstance(options["columns"], list)
+    assert bool(fitted.relations) == isinstance(options["columns"], list)
     assert own in plots.overview(aggregates.summarize(frame, fitted), fitted)
     for kind in ("review", "impact", "influence"):
         assert frame.outliers.plot(fitted, kind).axes[0].lines

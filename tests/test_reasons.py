@@ -10,8 +10,6 @@ from helpers import split
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from dask_outliers.editing import edits as editing
-from dask_outliers.editing import imputation
 from dask_outliers.numerics.digits import transpositions
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import DF, clean_log_density
@@ -126,19 +124,18 @@ def test_a_form_in_the_wrong_unit(model, spared):
 @pytest.mark.parametrize("factors", [[2.54], [1 / 2.54], {"height": [2.54, 12]}, {"height": 2.54}])
 def test_listed_units_are_tried_both_ways(model, factors):
     rows = pd.concat([person(height=68.0), person(height=172.3 * 2.54)])
-    edits = editing.suggest_edits(rows, model, None, "", factors=factors)
+    edits = rows.outliers.suggest_edits(model, factors=factors)
     assert list(edits["suggested"]) == [172.72, 172.3]
     assert edits["reason"].str.startswith("unit factor").all()
-    options = {"method": "mean", "outliers": "edit", "bounds": None, "seed": 0, "prefix": ""}
-    filled = imputation.impute(rows, model, **options, factors=factors)
+    filled = rows.outliers.impute(model, outliers="edit", factors=factors)
     assert list(filled["height"]) == [172.72, 172.3]
-    assert not is_slip(editing.suggest_edits(rows, model, None, "", {"leg": [2.54]})).any()
+    assert not is_slip(rows.outliers.suggest_edits(model, factors={"leg": [2.54]})).any()
 
 
 @pytest.mark.parametrize("factors", [[0], [-2], [1], [np.nan], [np.inf], "inch", {"hight": [2]}])
 def test_wrong_factors(model, factors):
     with pytest.raises(ValueError, match="factors"):
-        editing.suggest_edits(person(), model, None, "", factors)
+        person().outliers.suggest_edits(model, factors=factors)
 
 
 @pytest.mark.parametrize("method", ["mean", "draw"])

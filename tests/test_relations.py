@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 
 from dask_outliers import DataError, DataWarning, load
-from dask_outliers.data.relations import Amounts, find_relations
+from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import assign_roles
 from dask_outliers.methods.registry import METHODS
+from dask_outliers.rules.relations import find_relations
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_outliers.DataWarning")
 SAVED = Path(__file__).parent / "models"
@@ -35,8 +36,8 @@ def spoilt():
 
 
 def found(frame):
-    amounts = Amounts.of(frame, assign_roles(frame))
-    return [r.words(frame.columns) for r in find_relations(amounts, frame.shape[1])]
+    cells = Layout(assign_roles(frame)).cells(frame)
+    return [r.words(frame.columns) for r in find_relations(cells, empty=[])]
 
 
 def flags(frame, model):

@@ -119,7 +119,7 @@ def doubted(standing: Standing, *, by_detector: bool) -> Standing:
 
 
 def cleared(standing: Standing, flagged: Array) -> Standing:
-    """With all observed variables of the `flagged` rows blamed, so that no rule ties their fills."""
+    """With all observed variables of the `flagged` rows blamed, so no rule ties their fills."""
     if not standing.model.rules:
         return standing
     reported = standing.reported

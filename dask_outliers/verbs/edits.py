@@ -95,7 +95,7 @@ def _from_rules(
 
 
 def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
-    """Of the flagged rows. Under rules a row is scored as edited, as its cells follow each other."""
+    """Of the flagged rows. Under rules a row is scored as edited: its cells move together."""
     model = exam.model
     standing, treated = exam.edited
     cells = standing.reported
