@@ -22,7 +22,7 @@ from dask_outliers.numerics.donors import Pools, reestimated
 from dask_outliers.numerics.gaussian import predict
 
 _POOL_STREAM = -2  # draws for cells take the streams from 0 up
-_EVERYONE = 0
+_EVERYONE = 0  # the pool of all records, which every file has
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Classes:
 
     def of(self, frame: pd.DataFrame, groups: Array) -> Array:
         """Each row's pools from the narrowest to the widest, (tiers, n); -1 for none."""
-        layout, tiers = self.model.layout, [np.full(len(frame), _EVERYONE)]
+        layout = self.model.layout
+        tiers = [np.full(len(frame), _EVERYONE)]
         modelled: Array | bool = True
         if layout.roles.by:
             codes, keys = factorize(frame, layout.roles.by)
@@ -100,7 +101,8 @@ class Candidates:
             [to_floats(self.records[name]) for name in classes.model.layout.modelled_names]
         )
         low, high = np.array([(limit.low, limit.high) for limit in limits]).T[:, :, None]
-        weights, last = weights / weights.max(initial=1e-300), len(metric) - 1
+        weights = weights / weights.max(initial=1e-300)
+        last = len(metric) - 1
         if method == "poem" and not classes.leaves:
             fitted = np.where(pools == _EVERYONE, last, np.where(groups == last, -1, groups))
             metric = reestimated(metric, values, fitted, weights)

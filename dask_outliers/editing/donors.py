@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from dask_outliers.editing.treatment import Treatment
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import DataError, DataWarning
+from dask_outliers.methods.base import check_count
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
@@ -141,19 +141,14 @@ def _allot(queue: _Queue, pools: Pools, max_uses: int) -> tuple[Array, Array]:
     return queue.recipients.positions, pools.match(queue.recipients, max_uses)
 
 
-def _check_count(name: str, value: Any) -> None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or value < 1
-    ):
-        raise ValueError(f"{name} must be a whole number from 1 up, not {value!r}.")
-
-
 def gather(
     frame: Frame, matching: Matching, method: str, pool_size: int | None, max_uses: int | None
 ) -> Donation:
     """Gather the donors in one pass, and allot them in another if their use is capped."""
-    _check_count("pool_size", pool_size)
-    _check_count("max_uses", max_uses)
+    size = POOL_SIZE if pool_size is None else pool_size
+    check_count("pool_size", size)
+    if max_uses is not None:
+        check_count("max_uses", max_uses)
     model = matching.model
     roles = model.layout.roles
     known = schema(frame)
@@ -166,7 +161,6 @@ def gather(
         job = Job(Examiner(model, statistic, matching.limits), *arguments)
         return reduce_placed_rows(narrow, job, model.layout.block_rows)
 
-    size = pool_size or POOL_SIZE
     found = over_file(candidates, matching.classes, size, matching.seed, method != "poem")
     pools = found.pools(
         matching.classes, [matching.limits[j] for j in model.layout.modelled], method

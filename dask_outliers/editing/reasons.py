@@ -21,7 +21,7 @@ from dask_outliers.numerics.slips import PLAIN, SWAP
 _ODDS = 4.0
 #: and the repaired row has at least this p-value under the heavy-tailed density.
 _ORDINARY = 0.005
-#: The prior odds of noise in a given cell, and in a further cell of a row that has an error.
+#: The prior odds of noise in a given cell, and in a further cell of the row: errors cluster.
 _FIRST_ERROR = 0.005
 _FURTHER_ERROR = 0.02
 _REACH = 8.0  # standard deviations from the centre within which a repair is considered
@@ -62,7 +62,8 @@ def _applied(
     rows: _Rows, repairs: Repairs, limits: list[Range], log_slope: Array
 ) -> tuple[Array, Array]:
     """The repaired rows on the model's scale, and the log of each repair's odds and Jacobian."""
-    values, weight = rows.values[:, repairs.row], np.log(repairs.odds)
+    values = rows.values[:, repairs.row]
+    weight = np.log(repairs.odds)
     for j, limit in enumerate(limits):
         at = np.flatnonzero(~np.isnan(repairs.new[j]))
         new = repairs.new[j, at]
@@ -78,10 +79,12 @@ def _winners(repairs: Repairs, left: Array, score: Array, no_slip: Array) -> Arr
     A repair that is part of the best one supports it. Two that each leave the other's cells in
     doubt may both be right, and do not compete.
     """
-    row, changed = repairs.row, ~np.isnan(repairs.new)
+    row = repairs.row
+    changed = ~np.isnan(repairs.new)
     order = np.lexsort((-np.round(score, 9), row))
     found, start, place = np.unique(row[order], return_index=True, return_inverse=True)
-    best, leader = order[start], np.empty_like(row)
+    best = order[start]
+    leader = np.empty_like(row)
     leader[order] = best[place]
     agrees = (~changed | (repairs.new == repairs.new[:, leader])).all(axis=0)
     competes = ~agrees & ((changed & ~left[:, leader]) | (changed[:, leader] & ~left)).any(axis=0)
@@ -104,9 +107,11 @@ def _best_slips(
     values, weight = _applied(rows, repairs, limits, log_slope)
 
     # Each repair is tried as the row's only error, and with noise in the suspects it leaves.
-    row, left = repairs.row, rows.suspect[:, repairs.row] & np.isnan(repairs.new)
+    row = repairs.row
+    left = rows.suspect[:, repairs.row] & np.isnan(repairs.new)
     alone, p_value = clean_log_density(values, groups[row], estimate)
-    more, with_noise = np.flatnonzero(left.any(axis=0)), np.full(len(row), -np.inf)
+    more = np.flatnonzero(left.any(axis=0))
+    with_noise = np.full(len(row), -np.inf)
     rest = hidden(values[:, more], left[:, more])
     density, p_rest = clean_log_density(rest, groups[row[more]], estimate)
     with_noise[more] = density + (noise[:, row[more]] * left[:, more]).sum(axis=0)

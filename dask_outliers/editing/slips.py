@@ -105,7 +105,8 @@ def _swaps(rows: Doubted) -> Repairs:
     anywhere = (plausible | ~rows.suspect).all(axis=0) & (p <= _ALL_PAIRS)
     possible &= rows.suspect[first] | rows.suspect[second] | anywhere
     pair, row = np.nonzero(possible)
-    new, at = np.full((p, len(row)), np.nan), np.arange(len(row))
+    new = np.full((p, len(row)), np.nan)
+    at = np.arange(len(row))
     new[first[pair], at] = rows.values[second[pair], row]
     new[second[pair], at] = rows.values[first[pair], row]
     return _repairs(row, slips.SWAP, 1, slips.ODDS[slips.SWAP] / max(p - 1, 1), new)

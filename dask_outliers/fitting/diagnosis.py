@@ -20,8 +20,8 @@ from dask_outliers.numerics.arrays import Array
 
 _STRONG_SKEW = 0.4  # that of a lognormal whose log has a standard deviation of 2/3
 _BULK_SKEW = 0.15  # what must remain without the far values, which may be a cluster of errors
-_MANY_FLAGS = 0.1
-_NAMED = 8
+_MANY_FLAGS = 0.1  # more than errors commonly account for, so the skew is to blame
+_NAMED = 8  # columns in one warning, as in any other listing
 
 
 def _joined(parts: list[str]) -> str:
@@ -91,7 +91,8 @@ def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: M
 
 
 def _never_together(source: Source) -> list[str]:
-    sample, names = source.sample, source.layout.roles.columns
+    sample = source.sample
+    names = source.layout.roles.columns
     pooled = sample.run_group == source.layout.pooled
     if (sample.run_observed[pooled] == len(names)).any():
         return []

@@ -44,7 +44,8 @@ def opened(
     """Check the arguments, then open the frame for fitting. `title` labels its progress."""
     check_choice("progress", progress, (None, True, False))
     check_choice("cache", cache, ("auto", True, False))
-    seed, assigned = check_seed(seed), assign_roles(schema(frame), **roles)
+    seed = check_seed(seed)
+    assigned = assign_roles(schema(frame), **roles)
     with single_threaded_blas(), shown(title, progress) as watcher:
         source = Source(frame, assigned, seed=seed, cache=cache, copies=copies, progress=watcher)
         chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
@@ -64,7 +65,8 @@ def warn(messages: tuple[str, ...]) -> None:
 
 def fit(frame: Frame, method: Method, **options: Any) -> Model:
     with opened(frame, title=method.name, **options) as source:
-        reduction, inner = Reduction.of(source, method), None
+        reduction = Reduction.of(source, method)
+        inner = None
         if reduced := reduction.reduced():
             inner = method.fit(reduced)
             inner = replace(inner, warnings=(*diagnose(reduced, inner), *inner.warnings))

@@ -11,7 +11,7 @@ from dask_outliers.data.cells import OBSERVED, Cells
 from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.relations import Equation, find_equations
 
-_LEAST_CONSTANT = 3  # values, for a column to count as constant
+_LEAST_CONSTANT = 3  # values, for a column to count as constant: two may agree by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,13 @@ class Relation:
 
     def words(self, names: Sequence[Hashable]) -> str:
         """Such as "total = a + b" or "a + b + c = 1"."""
-        weights, constant = self.equation.weights, self.equation.constant
+        weights = self.equation.weights
         members = self.equation.members.tolist()
         alone = [j for j in members if (weights * weights[j] > 0).sum() == 1]
         if alone and len(members) > 1:
             lead = self.dependent if self.dependent in alone else alone[0]
-            left, unit = [lead], weights[lead]
+            left = [lead]
+            unit = weights[lead]
         else:
             unit = weights[self.dependent]
             left = [j for j in members if weights[j] * unit > 0]
@@ -42,7 +43,7 @@ class Relation:
             return text.removeprefix(" + ").strip() or "0"
 
         right = [(-weights[j] / unit, str(names[j])) for j in members if j not in left]
-        right += [(constant / unit, "")] * bool(constant)
+        right += [(self.equation.constant / unit, "")] * bool(self.equation.constant)
         return f"{side([(weights[j] / unit, str(names[j])) for j in left])} = {side(right)}"
 
 

@@ -44,9 +44,11 @@ def _moments(frame: pd.DataFrame, roles: Roles, statuses: list[str]) -> GroupMom
 
 
 def _figures(stages: list[GroupMoments], p: int) -> xr.Dataset:
-    pair, n_pairs = np.empty((p, p), int), p * (p + 1) // 2
+    pair = np.empty((p, p), int)
+    n_pairs = p * (p + 1) // 2
     pair[np.triu_indices(p)] = pair.T[np.triu_indices(p)] = np.arange(n_pairs)
-    own, dims = np.diagonal(pair), ("stage", "group", "variable")
+    own = np.diagonal(pair)
+    dims = ("stage", "group", "variable")
     count = np.array([stage.count[:, own] for stage in stages])
     weight = np.array([stage.weight[:, own] for stage in stages])
     mean = np.array([stage.mean[:, own, 0] for stage in stages])
@@ -69,11 +71,13 @@ def _figures(stages: list[GroupMoments], p: int) -> xr.Dataset:
 def compare(raw: Frame, treated: Frame, model: Model, prefix: str) -> xr.Dataset:
     if not isinstance(getattr(treated, "_meta", treated), pd.DataFrame):
         raise TypeError(f"treated must be a pandas or dask frame, not a {type(treated).__name__}.")
-    roles, statuses = model.layout.roles, status_names(model.columns, prefix)
+    roles = model.layout.roles
+    statuses = status_names(model.columns, prefix)
     if not prefix and not schema(treated).columns.isin(statuses).any():
         statuses = []
     numeric = [*roles.columns, *as_names(roles.weights)]
-    needed, files = list(dict.fromkeys([*numeric, *roles.by])), [(raw, []), (treated, statuses)]
+    needed = list(dict.fromkeys([*numeric, *roles.by]))
+    files = [(raw, []), (treated, statuses)]
     for frame, extra in files:
         check_present(schema(frame), [*needed, *extra])
         for name in numeric:
@@ -82,11 +86,11 @@ def compare(raw: Frame, treated: Frame, model: Model, prefix: str) -> xr.Dataset
         reduce_rows(frame, [*needed, *extra], Job(_moments, roles, extra), BLOCK_ROWS)
         for frame, extra in files
     ]
-    p, names = len(roles.columns), coordinate(roles.columns)
-    figures = _figures([stage.pooled() for stage in stages], p).isel(group=0)
+    names = coordinate(roles.columns)
+    figures = _figures([stage.pooled() for stage in stages], len(names)).isel(group=0)
     if roles.by:
         keys = all_keys(stage.keys for stage in stages)
         overall = {f"overall_{name}": figure for name, figure in figures.items()}
-        figures = _figures([stage.under(keys) for stage in stages], p).assign(overall)
+        figures = _figures([stage.under(keys) for stage in stages], len(names)).assign(overall)
         figures = figures.assign_coords(group_coordinates(keys, roles.by))
     return figures.assign_coords(stage=["raw", "treated"], variable=names, other=names)

@@ -28,7 +28,7 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array, ratio
 
-#: The most cells that a histogram of scores keeps.
+#: The most cells that a histogram of scores keeps: a few megabytes, whatever the file's size.
 MAX_CELLS = 1 << 16
 
 
@@ -165,13 +165,15 @@ def _attached(frame: Frame, marks: Any) -> tuple[pd.DataFrame, _Marks]:
             "truth= has another index than the frame. Reindex it, or pass truth.to_numpy() if "
             "its rows are in the frame's order."
         )
-    name, frame = f"truth-{uuid.uuid4().hex}", frame.copy(deep=False)
+    name = f"truth-{uuid.uuid4().hex}"
+    frame = frame.copy(deep=False)
     frame[name] = pd.Series(marks).array
     return frame, _Marks(name)
 
 
 def _resolve(frame: Frame, model: Model, truth: Any) -> tuple[Frame, _Marks | _TrueValues]:
-    known, roles = schema(frame), model.layout.roles
+    known = schema(frame)
+    roles = model.layout.roles
     roles.check(known)
     if not isinstance(truth, Mapping):
         if np.ndim(truth) or types.is_list_like(truth):

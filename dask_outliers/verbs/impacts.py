@@ -40,9 +40,9 @@ STATISTICS = {
 }
 #: The robustified totals bring each row's value and weight to the driver, up to this many rows.
 MAX_ROBUST_ROWS = 5_000_000
-_ROBUST = ("robust-total", "robust-log-total")
-_CURVE_POINTS = 101
-_ROUNDING = 1e-14
+_ROBUST = {"robust-total": False, "robust-log-total": True}  # whether it is taken in logs
+_CURVE_POINTS = 101  # steps of 1% of the column's range
+_ROUNDING = 1e-14  # relative: what a sum of floats leaves of a quantity that is 0
 
 
 def _read(frame: pd.DataFrame, roles: Roles) -> tuple[Array, Array]:
@@ -89,7 +89,11 @@ def _opened(
             f"an impact needs 2 rows of a group with a positive weight and a value in "
             f"{listing(roles.columns)}, and there are none. Check the columns, weights= and by=."
         )
-    if statistic in _ROBUST and moments.count.sum() > MAX_ROBUST_ROWS:
+    if (
+        isinstance(statistic, str)
+        and statistic in _ROBUST
+        and moments.count.sum() > MAX_ROBUST_ROWS
+    ):
         raise DataError(
             f"statistic={statistic!r} takes at most {MAX_ROBUST_ROWS:,} rows, and there are "
             f"{moments.count.sum():,}. Take some groups at a time, or use 'total'."
@@ -115,9 +119,12 @@ def _change(
 
     Totals are scaled to the larger sum of weights: that is, the file without the row is reweighted.
     """
-    weight, mean = moments.weight[groups, 0], moments.mean[groups, 0]
-    gap, share = values - mean, quotient(added, weight + added)
-    step, whole = share[:, None] * gap, np.maximum(weight, weight + added)[:, None]
+    weight = moments.weight[groups, 0]
+    mean = moments.mean[groups, 0]
+    gap = values - mean
+    share = quotient(added, weight + added)
+    step = share[:, None] * gap
+    whole = np.maximum(weight, weight + added)[:, None]
     if callable(statistic):
         return _of_totals(statistic, whole * (mean + step)) - _of_totals(statistic, whole * mean)
     if statistic == "ratio":
@@ -163,7 +170,8 @@ def _sorted_points(frame: Frame, roles: Roles, moments: GroupMoments) -> list[Ar
 def _looked_up(
     points: list[Array], found: list[Array], groups: Array, values: Array, weights: Array
 ) -> Array:
-    result, order = np.empty(len(groups)), np.argsort(groups)
+    result = np.empty(len(groups))
+    order = np.argsort(groups)
     present, starts = np.unique(groups[order], return_index=True)
     for group, rows in zip(present, np.split(order, starts)[1:], strict=True):
         place = np.searchsorted(points[group], values[0, rows] + 1j * weights[rows])
@@ -180,7 +188,8 @@ class _Column:
 
     def __call__(self, frame: pd.DataFrame, _: int) -> dict[Hashable, Any]:
         values, weights = _read(frame, self.roles)
-        groups, seen = self.moments.group_of(frame, self.roles.by), ~np.isnan(values).any(axis=0)
+        groups = self.moments.group_of(frame, self.roles.by)
+        seen = ~np.isnan(values).any(axis=0)
         result = np.where(seen & (weights == 0), 0.0, np.nan)
         rows = np.flatnonzero(seen & (weights > 0) & (self.moments.count[groups, 0] > 1))
         result[rows] = self.impacts(groups[rows], values[:, rows], weights[rows])
@@ -193,9 +202,11 @@ def impact(
     check_free(schema(frame), [prefix + "impact"])
     roles, moments, _ = _opened(frame, column, statistic, weights, by)
     impacts = partial(_smooth_impacts, statistic, moments)
-    if statistic in _ROBUST:
-        points, log = _sorted_points(frame, roles, moments), statistic == "robust-log-total"
-        found = [robust_total.impacts(part.real, part.imag, log=log) for part in points]
+    if isinstance(statistic, str) and statistic in _ROBUST:
+        points = _sorted_points(frame, roles, moments)
+        found = [
+            robust_total.impacts(part.real, part.imag, log=_ROBUST[statistic]) for part in points
+        ]
         impacts = partial(_looked_up, points, found)
     return RowMap(_Column(prefix + "impact", roles, moments, impacts), BLOCK_ROWS).over(frame)
 
@@ -210,13 +221,17 @@ def impact_curve(
     roles, moments, span = _opened(frame, column, statistic, weights, by)
     grid = np.linspace(*span, _CURVE_POINTS) if grid is None else grid
     keys: list[Key | None] = moments.keys
-    curves, filled = np.full((len(keys), len(grid)), np.nan), np.flatnonzero(moments.count[:, 0])
-    if statistic in _ROBUST:
-        points, log = _sorted_points(frame, roles, moments), statistic == "robust-log-total"
+    curves = np.full((len(keys), len(grid)), np.nan)
+    filled = np.flatnonzero(moments.count[:, 0])
+    if isinstance(statistic, str) and statistic in _ROBUST:
+        points = _sorted_points(frame, roles, moments)
         for g in filled:
-            curves[g] = robust_total.curve(points[g].real, points[g].imag, grid, log=log)
+            curves[g] = robust_total.curve(
+                points[g].real, points[g].imag, grid, log=_ROBUST[statistic]
+            )
     else:
-        rows, count = moments.mean[filled, 0], moments.count[filled, 0]
+        rows = moments.mean[filled, 0]
+        count = moments.count[filled, 0]
         weight = moments.weight[filled, 0] / count
         for k, value in enumerate(grid):
             rows[:, 0] = value

@@ -24,7 +24,7 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import from_covariates
 
 NAMES = ("scif", "ecif", "dcif")
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a share of the determinant this small is what rounding leaves of 0
 
 
 def _times(matrices: Array, groups: Array, values: Array) -> Array:
@@ -77,8 +77,10 @@ class _Columns:
         return {self.prefix + name: column for name, column in zip(NAMES, result, strict=True)}
 
     def _influences(self, values: Array, weights: Array, groups: Array) -> Array:
-        estimate, p = self.estimate, len(values)
-        n, share = self.moments.count[groups, 0], weights / self.moments.weight[groups, 0]
+        estimate = self.estimate
+        p = len(values)
+        n = self.moments.count[groups, 0]
+        share = weights / self.moments.weight[groups, 0]
         center = estimate.center.T[:, groups]
         distance2 = (_times(estimate.inverses.whitening, groups, values - center) ** 2).sum(axis=0)
         lost = ratio(share * distance2, 1 - share)

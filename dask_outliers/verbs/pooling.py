@@ -49,7 +49,8 @@ def pool(estimates: ArrayLike, variances: ArrayLike, *, confidence: float = 0.95
     >>> pooled.estimate, round(pooled.standard_error, 2)
     (11.0, 1.53)
     """
-    values, within = np.asarray(estimates, float), np.asarray(variances, float)
+    values = np.asarray(estimates, float)
+    within = np.asarray(variances, float)
     if values.shape != within.shape:
         raise ValueError(
             f"estimates have shape {values.shape} and variances {within.shape}. "
@@ -61,7 +62,8 @@ def pool(estimates: ArrayLike, variances: ArrayLike, *, confidence: float = 0.95
         raise ValueError("estimates and variances must be finite, and variances not negative.")
     if not 0 < confidence < 1:
         raise ValueError(f"confidence={confidence!r} must be between 0 and 1.")
-    m, estimate = len(values), values.mean(axis=0)
+    m = len(values)
+    estimate = values.mean(axis=0)
     between = (1 + 1 / m) * (values - values[0]).var(axis=0, ddof=1)
     variance = within.mean(axis=0) + between
     with np.errstate(all="ignore"):

@@ -24,7 +24,7 @@ from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.selection import Cuts, Histogram, Records, Top, Window, group_sums
 
 _TOTAL_BITS = 36  # a total's further bits depend on the order of the sum
-_LARGEST_SHARE = 1e100
+_LARGEST_SHARE = 1e100  # of a total of 0: finite, so that shares can be summed
 
 
 def _totals(frame: pd.DataFrame, _: int, expected: ExpectedErrors) -> Array:
@@ -50,13 +50,15 @@ class _Ranking:
         return cls(expected, totals, counting), rows
 
     def records(self, frame: pd.DataFrame, offset: int) -> Records:
-        groups, errors = self.expected.domains.group_of(frame), self.expected.of(frame)[0]
+        groups = self.expected.domains.group_of(frame)
+        errors = self.expected.of(frame)[0]
         with np.errstate(all="ignore"):
             shares = np.where(errors == 0, 0, errors / np.abs(self.totals[groups]))
         shares = np.clip(shares, -_LARGEST_SHARE, _LARGEST_SHARE)
         priority = np.abs(shares).max(axis=1)
         if self.counting:
-            groups, shares = np.zeros_like(groups), np.ones((len(frame), 1))
+            groups = np.zeros_like(groups)
+            shares = np.ones((len(frame), 1))
         return Records(groups, priority, offset + np.arange(len(frame)), shares).take(priority > 0)
 
     def histogram(self, frame: pd.DataFrame, offset: int) -> Histogram:
@@ -72,7 +74,8 @@ class _Ranking:
         self, cuts: Cuts, prefix: str, frame: pd.DataFrame, offset: int
     ) -> dict[Hashable, Any]:
         records = self.records(frame, offset)
-        priority, review = np.zeros(len(frame)), np.zeros(len(frame), bool)
+        priority = np.zeros(len(frame))
+        review = np.zeros(len(frame), bool)
         priority[records.rows - offset] = records.priority
         review[records.rows - offset] = cuts.reached(*records[:3])
         return {prefix + "priority": priority, prefix + "review": review}
@@ -112,11 +115,16 @@ def review_curve(
     expected = ExpectedErrors(schema(frame), model, columns, predictions)
     ranking, rows = _Ranking.open(frame, expected)
     top = rows.reduce(ranking.top, max(selection.WINDOW_CELLS // ranking.totals.size, 1))
-    (n_groups, p), records, ranks = ranking.totals.shape, top.records, top.ranks
+    n_groups, p = ranking.totals.shape
+    records = top.records
+    ranks = top.ranks
     reviewed = np.arange(ranks.max(initial=-1) + 2)
-    errors, priority = np.zeros((n_groups, len(reviewed), p)), np.zeros((n_groups, len(reviewed)))
-    errors[records.groups, ranks], errors[:, -1] = records.errors, top.rest
-    priority[records.groups, ranks + 1], priority[:, 0] = records.priority, np.inf
+    errors = np.zeros((n_groups, len(reviewed), p))
+    priority = np.zeros((n_groups, len(reviewed)))
+    errors[records.groups, ranks] = records.errors
+    errors[:, -1] = top.rest
+    priority[records.groups, ranks + 1] = records.priority
+    priority[:, 0] = np.inf
     left = errors[:, ::-1].cumsum(axis=1)[:, ::-1]
     return xr.Dataset(
         {

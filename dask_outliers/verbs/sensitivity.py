@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_outliers.data.roles import as_names
 from dask_outliers.editing.examination import Examination
 from dask_outliers.editing.statuses import EDITED
 from dask_outliers.engine.maps import reduce_rows
@@ -55,7 +54,7 @@ def sensitivity(
     settings = {name: options.pop(name) for name in set(options) - _ARGUMENTS}
     base: Any = resolve(ContaminatedNormal.name, settings)
     with opened(frame, copies=len(grid), title="sensitivity", **options) as whole:
-        reduction, layout = Reduction.of(whole, base), whole.layout
+        reduction = Reduction.of(whole, base)
         if (source := reduction.reduced()) is None:
             raise DataError(
                 "every column follows exactly from the covariates, so the settings have no "
@@ -71,8 +70,9 @@ def sensitivity(
     ]
     models = [reduction.around(inner, base) for inner in fits]
     warn(tuple(dict.fromkeys(message for model in models for message in model.warnings)))
-    columns = list(dict.fromkeys([*layout.roles.scored, *as_names(layout.roles.id)]))
-    counts = reduce_rows(frame, columns, Job(_counts, models), layout.block_rows)
+    counts = reduce_rows(
+        frame, whole.layout.roles.scored, Job(_counts, models), whole.layout.block_rows
+    )
     results = {
         "n_outliers": counts[:, 0],
         "n_edits": counts[:, 1],
