@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from dask_outliers.data.dtypes import holds_numbers, to_floats
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.report.aggregates import Kept
 
 _SAMPLE_CELLS, _SAMPLE_ROWS, _BLOCK_ROWS = 2_000_000, 20_000, 1_000_000
 _FEW_VALUES, _FEW_CLASSES, _ROWS_PER_VALUE = 10, 50, 5
@@ -33,33 +33,17 @@ _WEIGHT = re.compile(r"^(weights?|wt|w)$")
 _BODY = re.compile(r"\b(height|length|ht|bmi|waist|width)\b")
 
 
-@dataclass(frozen=True)
-class _Sample:
+def _sample(rows: pd.DataFrame, offset: int, size: int) -> Kept:
     """The rows whose positions hash lowest, which no partitioning changes."""
-
-    rows: pd.DataFrame
-    size: int
-
-    @classmethod
-    def of(cls, rows: pd.DataFrame, size: int) -> _Sample:
-        keys = pd.util.hash_array(rows.index.to_numpy())
-        return cls(
-            rows.take(np.argpartition(keys, size)[:size]) if len(rows) > size else rows, size
-        )
-
-    def merge(self, others: Sequence[_Sample]) -> _Sample:
-        filled = [part.rows for part in (self, *others) if len(part.rows)]
-        return self.of(pd.concat(filled), self.size) if filled else self
-
-
-def _sample(rows: pd.DataFrame, offset: int, size: int) -> _Sample:
-    return _Sample.of(rows.set_axis(np.arange(offset, offset + len(rows))), size)
+    positions = np.arange(offset, offset + len(rows))
+    return Kept.of(pd.util.hash_array(positions), positions, rows, size)
 
 
 def sample(frame: Frame) -> pd.DataFrame:
     """A bounded sample in the file's order, indexed by position, from one pass."""
     size = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(schema(frame).shape[1], 1))
-    rows = reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS).rows.sort_index()
+    kept = reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS)
+    rows = kept.rows.set_axis(kept.positions).sort_index()
     nested = [name for name, column in rows.items() if _is_nested(column)]
     return rows.assign(**dict.fromkeys(nested, "nested"))
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dask_outliers.data.roles import as_names
 from dask_outliers.editing.examination import Examination
-from dask_outliers.engine.numbered import NumberedRows
+from dask_outliers.engine.maps import NumberedRows
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import DataWarning
 from dask_outliers.methods.loops import eem

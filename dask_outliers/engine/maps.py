@@ -7,7 +7,7 @@ index, which may repeat from one partition to the next.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,3 +147,17 @@ def reduce_placed_rows(frame: Frame, job: Job, block_rows: int) -> Any:
     in_memory = isinstance(frame, pd.DataFrame)
     parts, offsets = Partitions.of_views(frame) if in_memory else _placed(frame.optimize())
     return parts.map(Job(_fold_placed, job, block_rows), offsets).reduce()
+
+
+class NumberedRows:
+    """Some columns of a frame. Opening it counts the rows of each partition."""
+
+    def __init__(self, frame: Frame, columns: Sequence[Hashable], block_rows: int) -> None:
+        self._parts = Partitions.of(frame, list(dict.fromkeys(columns)))
+        self._offsets = np.cumsum([0, *self._parts.map(Job(len)).gather()[:-1]]).tolist()
+        self._block_rows = block_rows
+
+    def reduce(self, statistic: Callable[..., Any], *arguments: Any) -> Any:
+        """Merge `statistic(rows, position of the first, *arguments)` in one pass."""
+        job = Job(_fold_placed, Job(statistic, *arguments), self._block_rows)
+        return self._parts.map(job, self._offsets).reduce()

@@ -54,10 +54,6 @@ def _client(scheduler: str | None) -> Any:
     return client if hasattr(client, "scheduler_info") else None
 
 
-def _merge(*parts: Any) -> Any:
-    return merge(parts)
-
-
 class Job:
     """A function and the arguments that follow each partition's own, opaque to dask."""
 
@@ -99,9 +95,9 @@ class Partitions:
 
     def reduce(self, progress: Progress | None = None) -> Any:
         """Merge the partitions' values in a tree, in one compute."""
-        level, combine = list(self.parts), dask.delayed(_merge, name="outliers-merge", pure=False)
+        level, combine = list(self.parts), dask.delayed(merge, name="outliers-merge", pure=False)
         while len(level) > 1:
-            level = [combine(*level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
+            level = [combine(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
         options = self._options()
         if progress is not None:
             advance = progress.start(len(self.parts))

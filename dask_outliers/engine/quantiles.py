@@ -19,6 +19,7 @@ from dask_outliers.numerics import kernels
 from dask_outliers.numerics import quantiles as in_memory
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.merging import Stacked
 
 #: A picklable function from a block to (m, n) values, NaN where absent. It must give a row the
 #: same values in every pass.
@@ -45,15 +46,6 @@ class _Histograms(NamedTuple):
         )
 
 
-class _Members(NamedTuple):
-    """Rows of target, value and weight."""
-
-    points: Array
-
-    def merge(self, others: Sequence[_Members]) -> _Members:
-        return _Members(np.concatenate([part.points for part in (self, *others)]))
-
-
 def _histograms(
     block: Block, values: Values, bracket: Array, bins: int, linear: bool
 ) -> _Histograms:
@@ -63,8 +55,9 @@ def _histograms(
     return _Histograms(*table.transpose(2, 0, 1))
 
 
-def _members(block: Block, values: Values, bracket: Array, most: int) -> _Members:
-    return _Members(
+def _members(block: Block, values: Values, bracket: Array, most: int) -> Stacked:
+    """Lines of target, value and weight."""
+    return Stacked(
         kernels.histograms.members(values(block), block.weights, block.bounds, *bracket, most)
     )
 
@@ -126,7 +119,7 @@ def quantiles(source: Source, values: Values, levels: Sequence[float] | Array) -
     points = [np.column_stack([np.arange(n), *lump]) for lump in lumps]
     if mixed.any():
         bracket = np.where(mixed, state[:2], np.nan).reshape(shape)
-        points.append(source.reduce(_members, values, bracket, int(size[mixed].sum())).points)
+        points.append(source.reduce(_members, values, bracket, int(size[mixed].sum())).lines)
     return _selected(np.concatenate(points), each).reshape(shape[1:])
 
 

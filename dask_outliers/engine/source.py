@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import dask
 import numpy as np
@@ -85,7 +85,7 @@ class _Converter:
 
     def sample(
         self, frame: pd.DataFrame, offset: int, rates: Array, level_rates: list[Array], seed: int
-    ) -> tuple[Block, _Records]:
+    ) -> tuple[Block, list[pd.DataFrame]]:
         """Keep each row by a draw keyed on its position in the file, so whatever the partitions.
 
         A rare category of a covariate is sampled at a higher rate, so that it can be estimated.
@@ -104,13 +104,7 @@ class _Converter:
             converted = self.convert(picked, np.array([k[index] for k in keep]))
             blocks += [block.numbered(rows[index]) for block in converted]
             records.append(picked if keep[0][index].all() else picked[keep[0][index]])
-        return merge(blocks), _Records(records)
-
-
-class _Records(NamedTuple):
-    """Pieces of a frame, in order."""
-
-    pieces: list[pd.DataFrame]
+        return merge(blocks), records
 
 
 def _copies(block: Block, copies: int) -> list[Block]:
@@ -188,7 +182,7 @@ class Source:
     @cached_property
     def records(self) -> pd.DataFrame:
         """The rows drawn for the pooled sample as the user gave them, usable or not."""
-        pieces = self._records.pieces
+        pieces = self._records
         return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
 
     def reopened(self, roles: Roles) -> Source:
@@ -237,3 +231,26 @@ class Source:
             return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce(self._progress)
         converting = Job(self._converter.reduce, job, self._copies)
         return self._frames.map(converting, self._offsets).reduce(self._progress)
+
+
+def _of_changed(
+    block: Block, change: Callable[[Block], Block], statistic: Callable[..., T], *arguments: Any
+) -> T:
+    return statistic(change(block), *arguments)
+
+
+class View(Source):
+    """A source whose blocks all go through `change`, which must be picklable."""
+
+    def __init__(self, source: Source, change: Callable[[Block], Block]) -> None:
+        self._source = source
+        self._change = change
+        self.sample = change(source.sample)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._source, name)
+
+    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
+        if self.exhaustive:
+            return statistic(self.sample, *arguments)
+        return self._source.reduce(_of_changed, self._change, statistic, *arguments)

@@ -2,36 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
 
 import numpy as np
 
-from dask_outliers.engine.source import Source
-from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.engine.source import Source, View
+from dask_outliers.numerics.arrays import Array, last_inside, ratio
 from dask_outliers.numerics.block import Block
-
-T = TypeVar("T")
 
 
 def _tempered(block: Block, powers: Array) -> Block:
     return replace(block, weights=block.weights ** block.lookup(powers))
-
-
-def _on_tempered(block: Block, powers: Array, statistic: Callable[..., T], *arguments: Any) -> T:
-    return statistic(_tempered(block, powers), *arguments)
-
-
-class _TemperedSource(Source):
-    def __init__(self, source: Source, powers: Array) -> None:
-        vars(self).update(vars(source), sample=_tempered(source.sample, powers))
-        self._powers = powers
-
-    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
-        if self.exhaustive:
-            return statistic(self.sample, *arguments)
-        return super().reduce(_on_tempered, self._powers, statistic, *arguments)
 
 
 def tempered(source: Source, design_effect: float) -> Source:
@@ -46,11 +28,7 @@ def tempered(source: Source, design_effect: float) -> Source:
         total, squares = sample.group_sums(weights), sample.group_sums(weights**2)
         return ratio(sample.sizes * squares, total**2) <= design_effect * (1 + 1e-9)
 
-    low, high = np.zeros(sample.n_groups), np.ones(sample.n_groups)
-    if (even := within(high)).all():
+    if (even := within(np.ones(sample.n_groups))).all():
         return source
-    for _ in range(10):
-        middle = (low + high) / 2
-        fits = within(middle)
-        low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-    return _TemperedSource(source, np.where(even, 1.0, low))
+    low = last_inside(lambda powers: ~within(powers), np.zeros(len(even)), 1, steps=10)
+    return View(source, partial(_tempered, powers=np.where(even, 1.0, low)))

@@ -11,12 +11,13 @@ from dask_outliers.data.layout import Layout
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import check_choice
 from dask_outliers.methods.base import check_count, in_groups
-from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs, rescaled
+from dask_outliers.methods.loops.cutoffs import DistanceTest, rescaled
 from dask_outliers.methods.loops.starts import first_rows, ranking
 from dask_outliers.methods.loops.subsets import Cutoffs, Subset, grow, settle
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import trimming_factor
+from dask_outliers.numerics.small_samples import new_row_cutoffs
 
 
 def forced_doubts(layout: Layout, forced: Array) -> list[str]:
@@ -79,7 +80,6 @@ class BaconEEM(DistanceTest):
         super().__post_init__()
         check_choice("start", self.start, ("scaled", "unscaled", "mahalanobis"))
         check_count("collect", self.collect)
-        check_count("max_iter", self.max_iter)
 
     def _nominal(self, source: Source, informed: Array | float = 1.0) -> Cutoffs:
         """The chi-square cutoffs, widened for few rows; each counts as `informed` of a row."""

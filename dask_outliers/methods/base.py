@@ -42,6 +42,11 @@ class Method(ABC):
 
     name: ClassVar[str]
 
+    def __post_init__(self) -> None:
+        """Check the settings that many methods have."""
+        for option in ("n_starts", "max_iter"):
+            check_count(option, getattr(self, option, 1))
+
     @abstractmethod
     def fit(self, source: Source) -> Model: ...
 

@@ -11,7 +11,7 @@ from dask_outliers.data.roles import Roles
 from dask_outliers.engine.source import Source
 from dask_outliers.engine.tempering import tempered
 from dask_outliers.methods.bacon import BaconEEM, forced_doubts
-from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model
+from dask_outliers.methods.base import Method, check_between, gaussian_model
 from dask_outliers.model.detectors.cellwise import CellwiseDetector
 from dask_outliers.model.model import Model
 from dask_outliers.model.scoring import ChiSquareScoring
@@ -66,10 +66,10 @@ class Cellwise(Method):
     max_iter: int = 500
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_between("cutoff", self.cutoff, 0, 1)
         if self.design_effect not in (None, 1):
             check_between("design_effect", self.design_effect, 1, np.inf)
-        check_count("max_iter", self.max_iter)
 
     def fit(self, source: Source) -> Model:
         if self.design_effect is not None:

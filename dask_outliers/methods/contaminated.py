@@ -10,7 +10,7 @@ from scipy import special
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model
+from dask_outliers.methods.base import Method, check_between, gaussian_model
 from dask_outliers.model.model import Model
 from dask_outliers.model.scoring import PosteriorScoring, contamination_logit
 from dask_outliers.numerics.arrays import Array, ratio
@@ -101,11 +101,11 @@ class ContaminatedNormal(Method):
     max_iter: int = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         for option in _START:
             if getattr(self, option) != "estimate":
                 check_between(option, getattr(self, option), 0, 1)
         check_between("cutoff", self.cutoff, 0, 1)
-        check_count("max_iter", self.max_iter)
 
     def fit(self, source: Source) -> Model:
         given = {option: getattr(self, option) for option in _START}

@@ -12,7 +12,7 @@ from dask_outliers.errors import check_choice, listing
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.base import Method, check_between, check_count, in_groups, model_fields
 from dask_outliers.methods.loops.eem import eem
-from dask_outliers.model.detectors.epidemic import EpidemicDetector, Units, detrended
+from dask_outliers.model.detectors.epidemic import EpidemicDetector, Units
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import Array
@@ -26,7 +26,7 @@ from dask_outliers.numerics.epidemic import (
     spread,
     survey,
 )
-from dask_outliers.numerics.gaussian import independent
+from dask_outliers.numerics.gaussian import detrended, independent
 from dask_outliers.numerics.quantiles import median_and_mad, quantile, smallest
 
 _SAMPLE_STREAM = -7
@@ -112,6 +112,7 @@ class Epidemic(Method):
     max_iter: int = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_choice("transmission", self.transmission, tuple(TRANSMISSIONS))
         if self.power is not None:
             check_between("power", self.power, 0.01, np.inf)
@@ -119,7 +120,6 @@ class Epidemic(Method):
             check_between("reach", self.reach, 0, np.inf)
         check_count("patience", self.patience)
         check_count("max_rows", self.max_rows, 10)
-        check_count("max_iter", self.max_iter)
 
     def _run(self, block: Block, points: Array) -> tuple[Outbreak, Array]:
         """The epidemic and its times. A default reach is widened until half of the rows fall."""

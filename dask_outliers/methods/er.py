@@ -10,14 +10,15 @@ from scipy import special
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_count, in_groups
-from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.base import in_groups
+from dask_outliers.methods.loops.cutoffs import DistanceTest
 from dask_outliers.methods.loops.eem import eem_step
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import Moments, distances, expected_moments, independent
+from dask_outliers.numerics.small_samples import new_row_cutoffs
 
 _DESCENT = 1.25
 _NODES = (np.arange(200) + 0.5) / 200
@@ -100,10 +101,6 @@ class ER(DistanceTest):
 
     name = "er"
     max_iter: int = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("max_iter", self.max_iter)
 
     def fit(self, source: Source) -> Model:
         sample = source.sample

@@ -82,6 +82,7 @@ class ForwardSearch(Method):
     max_iter: int = 20_000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_between("alpha", self.alpha, 0, 1)
         check_choice("rule", self.rule, ("f", "published"))
         check_between("start_share", self.start_share, 0, 1)
@@ -89,7 +90,6 @@ class ForwardSearch(Method):
             check_choice("step", self.step, ("auto",))
         else:
             check_count("step", self.step)
-        check_count("max_iter", self.max_iter)
 
     def _leverage(self, source: Source) -> bool:
         return self.rule == "f" or source.sample.n_variables == 1

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from dask_outliers.engine.source import Source
+from dask_outliers.engine.source import Source, View
 from dask_outliers.methods.loops.median_cutoff import median_cutoffs
 from dask_outliers.methods.mcd import MCD, Reweighted
 from dask_outliers.methods.normal import maximum_likelihood
@@ -19,8 +18,6 @@ from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import conditional
-
-T = TypeVar("T")
 
 _EM_STEPS = 2000
 _FIRST_STREAM = -1000
@@ -45,25 +42,6 @@ def completed(block: Block, normal: Estimate, seed: int) -> Block:
     values[gone] = drawn[np.isnan(rows.values)]
     whole = Block.of(values, block.groups, len(normal), block.n_covariates, weights=block.weights)
     return whole.numbered(block.rows)
-
-
-def _on_completed(
-    block: Block, normal: Estimate, seed: int, statistic: Callable[..., T], *arguments: Any
-) -> T:
-    return statistic(completed(block, normal, seed), *arguments)
-
-
-class _Completed(Source):
-    """A view of a source in which every pass repeats the same imputation."""
-
-    def __init__(self, source: Source, normal: Estimate) -> None:
-        self._source, self._normal = source, normal
-        self.layout, self.n_rows, self.seed = source.layout, source.n_rows, source.seed
-        self.sample = completed(source.sample, normal, source.seed)
-        self.exhaustive = source.exhaustive
-
-    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
-        return self._source.reduce(_on_completed, self._normal, self.seed, statistic, *arguments)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +95,7 @@ class GIMCD(MCD):
         if source.exhaustive and not np.isnan(source.sample.values).any():
             return super().fit(source)
         normal = maximum_likelihood(source, _EM_STEPS).estimate
-        found = self.estimate(_Completed(source, normal))
+        found = self.estimate(View(source, partial(completed, normal=normal, seed=source.seed)))
         # Draws would hide that a column is constant, or follows from the others.
         estimate = normal.where(normal.singular, found.solution.estimate)
         solution = found.solution._replace(estimate=estimate)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_count, gaussian_model, in_groups
+from dask_outliers.methods.base import gaussian_model, in_groups
 from dask_outliers.methods.loops.concentration import Trimming, carry
 from dask_outliers.methods.loops.cutoffs import DistanceTest
 from dask_outliers.methods.loops.reweighting import TRIMMED, reweight
@@ -107,8 +107,6 @@ class MCD(DistanceTest):
         share = self.coverage
         if isinstance(share, bool) or not isinstance(share, Real) or not 0.5 <= share <= 1:
             raise ValueError(f"coverage={share!r} must be a number from 0.5 to 1.")
-        check_count("n_starts", self.n_starts)
-        check_count("max_iter", self.max_iter)
 
     def estimate(self, source: Source) -> Reweighted:
         """The reweighted estimate of each group."""

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_between, check_count
-from dask_outliers.methods.loops.cutoffs import DistanceTest, new_row_cutoffs
+from dask_outliers.methods.base import check_between
+from dask_outliers.methods.loops.cutoffs import DistanceTest
 from dask_outliers.methods.loops.planes import as_normal, fit_planes
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.regression import Planes, count_terms, tuning_for
+from dask_outliers.numerics.small_samples import new_row_cutoffs
 
 _SCALE_EFFICIENCY = 0.54  # of the S scale, for normal errors
 
@@ -62,8 +63,6 @@ class MM(DistanceTest):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_between("efficiency", self.efficiency, 0.3, 1)
-        check_count("n_starts", self.n_starts)
-        check_count("max_iter", self.max_iter)
 
     def fit(self, source: Source) -> Model:
         flat, tuning = Planes.flat(source.sample), tuning_for(self.efficiency)

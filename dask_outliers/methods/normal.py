@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_count
 from dask_outliers.methods.loops.cutoffs import DistanceTest
 from dask_outliers.methods.loops.eem import all_patterns, eem_on_patterns, eem_step, patterns_fit
 from dask_outliers.model.model import Model
@@ -59,10 +58,6 @@ class Normal(DistanceTest):
 
     name = "normal"
     max_iter: int = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_count("max_iter", self.max_iter)
 
     def fit(self, source: Source) -> Model:
         cutoffs = self.chi2_cutoffs(source.n_rows, source.sample.n_variables)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from dask_outliers.engine.source import Source
+from dask_outliers.engine.source import Source, View
 from dask_outliers.errors import DataError, check_choice
-from dask_outliers.methods.base import Method, check_between, check_count, gaussian_model, in_groups
-from dask_outliers.methods.loops.dropping import Listed, Path, Remaining, dropped_cells, paths
+from dask_outliers.methods.base import Method, check_between, gaussian_model, in_groups
+from dask_outliers.methods.loops.dropping import Path, blanked, dropped_cells, paths
 from dask_outliers.methods.loops.planes import as_normal, fit_planes
 from dask_outliers.model.detectors.scale_ratio import ScaleRatioDetector, Steps
 from dask_outliers.model.model import Model
@@ -21,6 +22,7 @@ from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import chi2_tail
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import distances
+from dask_outliers.numerics.merging import Stacked
 from dask_outliers.numerics.regression import Planes, complete, count_terms, tuning_for
 
 _EFFICIENCY = 0.85  # the paper's, and that of the simulated critical values
@@ -30,12 +32,12 @@ _LEAST_FREEDOM = 3
 _MARGIN = 1e-9
 
 
-def _extremes(block: Block, estimate: Estimate, dropped: Array) -> tuple[Listed, Listed]:
+def _extremes(block: Block, estimate: Estimate, dropped: Array) -> tuple[Stacked, Stacked]:
     """Group, distance and -log10 tail: of each run's furthest kept row, and of the dropped rows."""
 
-    def listed(groups: Array, distance2: Array, observed: Array) -> Listed:
+    def listed(groups: Array, distance2: Array, observed: Array) -> Stacked:
         surprise = -chi2_tail(distance2, observed)[1] / np.log(10)
-        return Listed(np.column_stack([groups, distance2, surprise]))
+        return Stacked(np.column_stack([groups, distance2, surprise]))
 
     distance2, gone = distances(block, estimate), dropped_cells(block, dropped).any(axis=0)
     kept = np.where(complete(block).any(axis=0) & ~gone, distance2, 0)
@@ -94,10 +96,9 @@ class ScaleRatio(Method):
     max_iter: int = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_between("alpha", self.alpha, 0, 0.5)
         check_choice("critical", self.critical, ("simulated", "published"))
-        check_count("n_starts", self.n_starts)
-        check_count("max_iter", self.max_iter)
         if self.critical == "published":
             check_choice("alpha", self.alpha, critical_values.PUBLISHED_LEVELS)
 
@@ -124,7 +125,7 @@ class ScaleRatio(Method):
         fewest, cut_short = np.zeros(active.shape), np.zeros(len(active), bool)
         steps, dropped = [np.empty((0, 5))], np.empty((0, 3), int)
         while active.any():
-            remaining = Remaining(source, dropped)
+            remaining = View(source, partial(blanked, dropped=dropped))
             planes = fit_planes(remaining, planes, active, tuning, self.n_starts, self.max_iter)
             tested, active = active, np.zeros_like(active)
             for g, j, path in paths(remaining, planes, tested):

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_between, check_count, gaussian_model, in_groups
+from dask_outliers.methods.base import check_between, gaussian_model, in_groups
 from dask_outliers.methods.loops.cutoffs import DistanceTest, rescaled
 from dask_outliers.methods.loops.starts import robust_start
 from dask_outliers.model.model import Model
@@ -79,7 +79,6 @@ class StudentT(DistanceTest):
         super().__post_init__()
         if self.df != "estimate":
             check_between("df", self.df, 0, 1e7)
-        check_count("max_iter", self.max_iter)
 
     def _df(self, estimate: Estimate, least: Array) -> Array:
         if self.df != "estimate":

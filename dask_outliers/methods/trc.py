@@ -11,7 +11,7 @@ from dask_outliers.engine.quantiles import Values, median_and_mad
 from dask_outliers.engine.ranks import rank_correlations
 from dask_outliers.engine.solve import solve
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.base import check_between, check_count
+from dask_outliers.methods.base import check_between
 from dask_outliers.methods.loops.cutoffs import DistanceTest
 from dask_outliers.methods.loops.median_cutoff import median_cutoffs, median_distance
 from dask_outliers.methods.loops.starts import cauchy_step, robust_start
@@ -22,20 +22,15 @@ from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import chi2_quantile, f_quantile
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
-from dask_outliers.numerics.gaussian import from_covariates
+from dask_outliers.numerics.gaussian import detrended
 
 # From simulations of clean normal data: 40 to 3,000 rows, 2 to 10 columns and up to 30% missing.
 _EFFICIENCY = 0.5  # the scatter is as sure as the covariance matrix of this share of the rows
 _DISTORTION = 0.2  # what filling adds to 1/df, over the squared share of cells that are filled
 
 
-def _variables(block: Block) -> Array:
-    return block.values
-
-
-def _residuals(regression: Estimate, block: Block) -> Array:
-    predicted = from_covariates(block.values, block.groups, regression)
-    return block.values[block.n_covariates :] - predicted
+def _residuals(regression: Estimate | None, block: Block) -> Array:
+    return detrended(block.values, block.groups, regression)
 
 
 def _coordinates(
@@ -126,7 +121,6 @@ class TRC(DistanceTest):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_between("overlap", self.overlap, 0, 1)
-        check_count("max_iter", self.max_iter)
 
     def _estimate(self, source: Source, values: Values) -> Estimate:
         median, mad = map(np.nan_to_num, median_and_mad(source, values))
@@ -147,9 +141,8 @@ class TRC(DistanceTest):
 
     def _solution(self, source: Source) -> Solution:
         if source.sample.n_covariates == 0:
-            return Solution(
-                self._estimate(source, _variables), np.ones(len(source.n_rows), bool), 1
-            )
+            estimate = self._estimate(source, partial(_residuals, None))
+            return Solution(estimate, np.ones(len(estimate), bool), 1)
         fit = solve(cauchy_step, source, robust_start(source.sample), max_iter=self.max_iter)
         residuals = self._estimate(source, partial(_residuals, fit.estimate))
         return fit._replace(estimate=_with_residuals(fit.estimate, residuals))

@@ -92,9 +92,9 @@ class WAID(Method):
     max_iter: int = 1000
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("leaves", self.leaves)
         check_count("min_rows", self.min_rows, 2)
-        check_count("max_iter", self.max_iter)
         check_count("classes", self.classes, 2)
         check_choice("psi", self.psi, ("bisquare", "huber"))
         check_choice("option", self.option, (1, 2, 3))

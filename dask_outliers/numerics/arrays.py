@@ -36,9 +36,12 @@ def logistic(log_odds: Array) -> Array:
     return 1 / (1 + np.exp(-np.maximum(log_odds, -700)))  # exp overflows from 710
 
 
-def last_inside(is_out: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """By bisection, the largest value between each pair of limits that is not out."""
-    for _ in range(60):  # as many halvings as a float has bits, and a few
+def last_inside(is_out: Callable[[Array], Array], low: Any, high: Any, steps: int = 60) -> Array:
+    """By bisection, the largest value between each pair of limits that is not out.
+
+    By default there are as many `steps` as a float has bits, and a few.
+    """
+    for _ in range(steps):
         middle = (low + high) / 2
         out = is_out(middle)
         low = np.where(out, low, middle)

@@ -15,7 +15,7 @@ from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import chi2_quantile, student_df_terms
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import fixed_point
-from dask_outliers.numerics.gaussian import conditional, distances
+from dask_outliers.numerics.gaussian import distances, from_covariates
 
 #: The kinds of error, and how many of the rates each has.
 KINDS = {"slip": 7, "noise": 10, "two cells": 1, "swap": 1, "unit": 1, "row": 1}
@@ -53,10 +53,9 @@ class CellMixture:
     def weigh(
         self, block: Block, estimate: Estimate, weights: Array | None = None, *, cells: bool = False
     ) -> Weighing:
-        k, by_row = block.n_covariates, np.empty((0, 0))
-        if k:
-            blank = np.vstack([block.values[:k], np.full_like(block.values[k:], np.nan)])
-            by_row = conditional(replace(block, values=blank), estimate)[0][k:]
+        by_row = np.empty((0, 0))
+        if block.n_covariates:
+            by_row = from_covariates(block.values, block.groups, estimate)
         return Weighing(
             *kernels.cellwise.weigh(
                 block.values,

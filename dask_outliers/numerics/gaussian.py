@@ -94,6 +94,13 @@ def from_covariates(values: Array, groups: Array, estimate: Estimate) -> Array:
     return predict(blank, groups, estimate)[0][estimate.n_covariates :]
 
 
+def detrended(values: Array, groups: Array, trend: Estimate | None) -> Array:
+    """The variables, less what their regression on the covariates predicts."""
+    if trend is None:
+        return values
+    return values[trend.n_covariates :] - from_covariates(values, groups, trend)
+
+
 def measure(values: Array | list[Array], groups: Array, estimate: Estimate) -> tuple[Array, Array]:
     """Squared distances and numbers of observed variables, for rows in any order."""
     block = Block.of(values, groups, len(estimate), estimate.n_covariates)

@@ -5,11 +5,24 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dask_outliers.numerics.arrays import Array
 
 T = TypeVar("T")
 
 FAN_IN = 16
+
+
+class Stacked(NamedTuple):
+    """An array that merges by gathering its lines."""
+
+    lines: Array
+
+    def merge(self, others: Sequence[Stacked]) -> Stacked:
+        return Stacked(np.concatenate([part.lines for part in (self, *others)]))
 
 
 def merge(parts: Sequence[T]) -> T:

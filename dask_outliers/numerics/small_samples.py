@@ -34,8 +34,8 @@ def outside_cutoffs(degrees: Array, p: int, tail: Array | float) -> Array:
 
 def new_row_cutoffs(size: Array, p: int, tail: Array | float) -> Array:
     """The same where the estimate is the mean and covariance of `size` other rows."""
-    size = np.maximum(size, p + 2)
-    return outside_cutoffs(size - 1, p, tail) * ((size + 1) / (size - 1))[:, None]
+    q, n = np.maximum(np.arange(p + 1), 1), np.maximum(size[:, None], p + 1)
+    return (n + 1) * q / (n - q) * f_quantile(q, n - q, np.reshape(tail, (-1, 1)))
 
 
 def inside_cutoffs(size: Array, p: int, tail: Array) -> Array:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from dask_outliers.engine.maps import RowMap, reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import DataError, check_choice, listing
 from dask_outliers.numerics.arrays import HUGE, Array, outer
+from dask_outliers.numerics.merging import Stacked
 
 Statistic = str | Callable[..., Any]
 
@@ -40,7 +41,7 @@ STATISTICS = {
 }
 #: The robustified totals bring each row's value and weight to the driver, up to this many rows.
 MAX_ROBUST_ROWS = 5_000_000
-_ROBUST = {"robust-total": False, "robust-log-total": True}  # whether it is taken in logs
+_ROBUST = ("robust-total", "robust-log-total")
 _CURVE_POINTS = 101  # steps of 1% of the column's range
 _ROUNDING = 1e-14  # relative: what a sum of floats leaves of a quantity that is 0
 
@@ -55,26 +56,16 @@ def _read(frame: pd.DataFrame, roles: Roles) -> tuple[Array, Array]:
     return values, weights_of(frame, roles.weights)
 
 
-class _Span(NamedTuple):
-    low: float
-    high: float
-
-    def merge(self, others: Sequence[_Span]) -> _Span:
-        low, high = zip(self, *others, strict=True)
-        return _Span(min(low), max(high))
-
-
-def _summary(frame: pd.DataFrame, roles: Roles) -> tuple[GroupMoments, _Span]:
+def _summary(frame: pd.DataFrame, roles: Roles) -> tuple[GroupMoments, Stacked]:
+    """Returns also the least and the largest value of the first column."""
     values, weights = _read(frame, roles)
-    span = _Span(
-        np.fmin.reduce(values[0], initial=np.inf), np.fmax.reduce(values[0], initial=-np.inf)
-    )
-    return GroupMoments.of(frame, roles.by, weights, [values]), span
+    ends = [np.fmin.reduce(values[0], initial=np.nan), np.fmax.reduce(values[0], initial=np.nan)]
+    return GroupMoments.of(frame, roles.by, weights, [values]), Stacked(np.array(ends))
 
 
 def _opened(
     frame: Frame, column: Any, statistic: Statistic, weights: Any, by: Any
-) -> tuple[Roles, GroupMoments, _Span]:
+) -> tuple[Roles, GroupMoments, Array]:
     roles = assign_roles(schema(frame), columns=column, weights=weights, by=by)
     if not callable(statistic):
         check_choice("statistic", statistic, STATISTICS)
@@ -83,7 +74,7 @@ def _opened(
                 f"statistic={statistic!r} takes {STATISTICS[statistic]} column(s), "
                 f"not {listing(roles.columns)}."
             )
-    moments, span = reduce_rows(frame, roles.fitted, Job(_summary, roles), BLOCK_ROWS)
+    moments, (ends,) = reduce_rows(frame, roles.fitted, Job(_summary, roles), BLOCK_ROWS)
     if moments.count.max(initial=0) < 2:
         raise DataError(
             f"an impact needs 2 rows of a group with a positive weight and a value in "
@@ -98,7 +89,7 @@ def _opened(
             f"statistic={statistic!r} takes at most {MAX_ROBUST_ROWS:,} rows, and there are "
             f"{moments.count.sum():,}. Take some groups at a time, or use 'total'."
         )
-    return roles, moments, span
+    return roles, moments, ends
 
 
 def _of_totals(function: Callable[..., Any], totals: Array) -> Array:
@@ -145,25 +136,16 @@ def _smooth_impacts(
     return -moments.count[groups, 0] * _change(statistic, moments, groups, values.T, -weights)
 
 
-class _Points(NamedTuple):
+def _points(frame: pd.DataFrame, roles: Roles, moments: GroupMoments) -> tuple[Stacked, Stacked]:
     """Groups, and value + i weight, which sorts by value and then by weight."""
-
-    groups: Array
-    points: Array
-
-    def merge(self, others: Sequence[_Points]) -> _Points:
-        return _Points(*map(np.concatenate, zip(self, *others, strict=True)))
-
-
-def _points(frame: pd.DataFrame, roles: Roles, moments: GroupMoments) -> _Points:
     (values,), weights = _read(frame, roles)
     used = (weights > 0) & ~np.isnan(values)
-    return _Points(moments.group_of(frame, roles.by)[used], (values + 1j * weights)[used])
+    return Stacked(moments.group_of(frame, roles.by)[used]), Stacked((values + 1j * weights)[used])
 
 
 def _sorted_points(frame: Frame, roles: Roles, moments: GroupMoments) -> list[Array]:
     groups, points = reduce_rows(frame, roles.fitted, Job(_points, roles, moments), BLOCK_ROWS)
-    parts = np.split(points[np.argsort(groups)], np.cumsum(moments.count[:-1, 0]))
+    parts = np.split(points.lines[np.argsort(groups.lines)], np.cumsum(moments.count[:-1, 0]))
     return [np.sort(part) for part in parts]
 
 
@@ -202,11 +184,10 @@ def impact(
     check_free(schema(frame), [prefix + "impact"])
     roles, moments, _ = _opened(frame, column, statistic, weights, by)
     impacts = partial(_smooth_impacts, statistic, moments)
-    if isinstance(statistic, str) and statistic in _ROBUST:
+    if statistic in _ROBUST:
         points = _sorted_points(frame, roles, moments)
-        found = [
-            robust_total.impacts(part.real, part.imag, log=_ROBUST[statistic]) for part in points
-        ]
+        log = statistic == "robust-log-total"
+        found = [robust_total.impacts(part.real, part.imag, log=log) for part in points]
         impacts = partial(_looked_up, points, found)
     return RowMap(_Column(prefix + "impact", roles, moments, impacts), BLOCK_ROWS).over(frame)
 
@@ -218,17 +199,16 @@ def impact_curve(
     grid = None if values is None else np.atleast_1d(np.asarray(values, float))
     if grid is not None and (grid.ndim > 1 or not np.isfinite(grid).all()):
         raise ValueError("values= takes a flat list of finite values of the first column.")
-    roles, moments, span = _opened(frame, column, statistic, weights, by)
-    grid = np.linspace(*span, _CURVE_POINTS) if grid is None else grid
+    roles, moments, ends = _opened(frame, column, statistic, weights, by)
+    grid = np.linspace(np.nanmin(ends), np.nanmax(ends), _CURVE_POINTS) if grid is None else grid
     keys: list[Key | None] = moments.keys
     curves = np.full((len(keys), len(grid)), np.nan)
     filled = np.flatnonzero(moments.count[:, 0])
-    if isinstance(statistic, str) and statistic in _ROBUST:
+    if statistic in _ROBUST:
         points = _sorted_points(frame, roles, moments)
+        log = statistic == "robust-log-total"
         for g in filled:
-            curves[g] = robust_total.curve(
-                points[g].real, points[g].imag, grid, log=_ROBUST[statistic]
-            )
+            curves[g] = robust_total.curve(points[g].real, points[g].imag, grid, log=log)
     else:
         rows = moments.mean[filled, 0]
         count = moments.count[filled, 0]

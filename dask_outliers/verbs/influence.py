@@ -21,7 +21,7 @@ from dask_outliers.fitting.fit import warn
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array, outer, ratio
 from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.gaussian import from_covariates
+from dask_outliers.numerics.gaussian import detrended
 
 NAMES = ("scif", "ecif", "dcif")
 _ROUNDING = 1e-13  # a share of the determinant this small is what rounding leaves of 0
@@ -47,7 +47,7 @@ def _read(frame: pd.DataFrame, roles: Roles, model: Model | None) -> tuple[Array
         estimate = model.estimate
         k = estimate.n_covariates
         absurd = (np.abs(cells.values[k:]) >= HUGE).any(axis=0)
-        residuals = cells.values[k:] - from_covariates(cells.values, cells.groups, estimate)
+        residuals = detrended(cells.values, cells.groups, estimate)
         values = _times(estimate.inverses.whitening[:, k:, k:], cells.groups, residuals)
     return np.where(absurd | np.isnan(values).any(axis=0), np.nan, values), absurd
 

@@ -14,8 +14,7 @@ import xarray as xr
 
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.editing.expected_errors import ExpectedErrors
-from dask_outliers.engine.maps import RowMap
-from dask_outliers.engine.numbered import NumberedRows
+from dask_outliers.engine.maps import NumberedRows, RowMap
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model

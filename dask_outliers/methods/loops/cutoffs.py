@@ -14,19 +14,13 @@ from dask_outliers.methods.base import Method, check_between, gaussian_model
 from dask_outliers.model.model import Model
 from dask_outliers.model.scoring import ChiSquareScoring
 from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.distributions import chi2_quantile, f_quantile
+from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.fixed_point import Solution
 
 
 def rescaled(cutoff: Array, n_variables: int) -> Array:
     """The papers' rule as a table: d2 p/q is compared with one cutoff for each group."""
     return cutoff[:, None] * np.arange(n_variables + 1) / n_variables
-
-
-def new_row_cutoffs(n_fitted: Array, n_variables: int, level: Array) -> Array:
-    """Exact cutoffs for a normal row that was not among those fitted."""
-    q, n = np.maximum(np.arange(n_variables + 1), 1), np.maximum(n_fitted[:, None], n_variables + 1)
-    return (n + 1) * q / (n - q) * f_quantile(q, n - q, level[:, None])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +43,7 @@ class DistanceTest(Method):
     rule: Literal["chi2", "published"] = "chi2"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_between("alpha", self.alpha, 0, 1)
         check_choice("adjust", self.adjust, ("bonferroni", "none"))
         check_choice("rule", self.rule, ("chi2", "published"))

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +14,12 @@ from dask_outliers.engine.source import Source
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
+from dask_outliers.numerics.merging import Stacked
 from dask_outliers.numerics.regression import Planes
-
-T = TypeVar("T")
 
 #: A round fetches this share of the weight, but only about this many rows.
 _TAIL_SHARE, _TAIL_ROWS = 0.1, 200_000
 _MAD_LEVELS = np.array([0.45, 0.475, 0.5])
-
-
-class Listed(NamedTuple):
-    """A table that merges by gathering its lines."""
-
-    lines: Array
-
-    def merge(self, others: Sequence[Listed]) -> Listed:
-        return Listed(np.concatenate([part.lines for part in (self, *others)]))
 
 
 def dropped_cells(block: Block, dropped: Array) -> Array:
@@ -43,30 +33,13 @@ def dropped_cells(block: Block, dropped: Array) -> Array:
     return marks.take(2 * (block.rows - first) + (block.groups == pooled), axis=1)
 
 
-def _blanked(block: Block, dropped: Array) -> Block:
+def blanked(block: Block, dropped: Array) -> Block:
+    """The block with NaN in the dropped cells, for statistics that ignore its runs."""
     if not len(dropped):
         return block
     values = block.values.copy()
     values[block.n_covariates :][dropped_cells(block, dropped)] = np.nan
     return replace(block, values=values)
-
-
-def _without(block: Block, dropped: Array, statistic: Callable[..., T], *arguments: Any) -> T:
-    return statistic(_blanked(block, dropped), *arguments)
-
-
-class Remaining(Source):
-    """A source with NaN in the dropped cells, for statistics that ignore the blocks' runs."""
-
-    def __init__(self, source: Source, dropped: Array) -> None:
-        self._whole, self._dropped = source, dropped
-        self.sample, self.n_rows = _blanked(source.sample, dropped), source.n_rows
-        self.exhaustive, self.seed = source.exhaustive, source.seed
-
-    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
-        if self.exhaustive:
-            return statistic(self.sample, *arguments)
-        return self._whole.reduce(_without, self._dropped, statistic, *arguments)
 
 
 def _centred(planes: Planes, median: Array, block: Block) -> Array:
@@ -82,7 +55,7 @@ def _powers(weights: Array, residuals: Array) -> Array:
     return np.array([weights > 0, weights, weights**2, first, first * residuals])
 
 
-def _split(block: Block, planes: Planes, median: Array, edge: Array) -> tuple[Array, Listed]:
+def _split(block: Block, planes: Planes, median: Array, edge: Array) -> tuple[Array, Stacked]:
     """Sums over the rows within `edge` of the median, and a list of the others."""
     residuals = _centred(planes, median, block)
     far = np.abs(residuals) >= np.repeat(edge.T, block.sizes, axis=1)
@@ -90,7 +63,7 @@ def _split(block: Block, planes: Planes, median: Array, edge: Array) -> tuple[Ar
     sums = block.group_sums(_powers(block.weights * near, np.where(near, residuals, 0)))
     j, i = np.nonzero(far)
     pair = block.groups[i] * block.n_variables + j
-    return sums, Listed(np.column_stack([pair, block.rows[i], block.weights[i], residuals[far]]))
+    return sums, Stacked(np.column_stack([pair, block.rows[i], block.weights[i], residuals[far]]))
 
 
 class Path(NamedTuple):

@@ -14,7 +14,7 @@ from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
-from dask_outliers.numerics.gaussian import compress, distances, expected_moments, from_covariates
+from dask_outliers.numerics.gaussian import compress, detrended, distances, expected_moments
 from dask_outliers.numerics.leverage import covariate_distances
 from dask_outliers.numerics.quantiles import quantile, scaled_mad, smallest
 
@@ -36,11 +36,11 @@ class Search(NamedTuple):
 def bisquare_ranking(block: Block) -> tuple[Array, Array]:
     """Each row's mean squared residual from a bisquare fit, in MADs; and each group's medians."""
     (rank, medians), estimate = ranking(block, "scaled"), robust_start(block)
-    groups, k = block.groups, block.n_covariates
+    groups = block.groups
     for _ in range(_BISQUARE_STEPS):
         weights = block.weights * np.maximum(1 - rank / _BISQUARE**2, 0) ** 2
         estimate = expected_moments(block, estimate, weights).maximize(estimate)
-        away = np.abs(block.values[k:] - from_covariates(block.values, groups, estimate))
+        away = np.abs(detrended(block.values, groups, estimate))
         mad = scaled_mad(lambda level, away=away: quantile(block, away, level))  # type: ignore[misc]
         scaled = np.minimum(ratio(away, mad.T.take(groups, axis=1)), 1e120)
         rank = (np.fmax(scaled, 0) ** 2).sum(axis=0) / block.observed

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +10,7 @@ from dask_outliers.engine.solve import refine, solve
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataError, listing
 from dask_outliers.methods.base import in_groups
-from dask_outliers.methods.loops.starts import cauchy_step
+from dask_outliers.methods.loops.starts import cauchy_moments
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, outer, ratio
 from dask_outliers.numerics.block import Block, Rows
@@ -20,8 +18,6 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
 from dask_outliers.numerics.gaussian import Moments, expected_moments
 from dask_outliers.numerics.regression import Planes, complete, count_terms, rho_share, search
-
-T = TypeVar("T")
 
 _GROSS = 5.0  # residuals beyond this many scales have no part in the moments
 _LEAST_SHARE = 4e-6  # of the fitted values' SD: the least scale that a joint scatter can hold
@@ -32,10 +28,6 @@ _SAMPLE_TOLERANCE = 1e-4
 def _totals(block: Block) -> tuple[Array, Array]:
     usable = complete(block)
     return block.group_sums(usable).T, block.group_sums(usable * block.weights).T
-
-
-def _equations(block: Block, planes: Planes, tuning: float) -> tuple[Array, Array]:
-    return planes.equations(block, tuning)
 
 
 def fit_planes(
@@ -61,7 +53,7 @@ def fit_planes(
 
     def step(rows: Rows, state: Estimate) -> Estimate:
         at = unpacked(state)
-        systems, losses = rows.reduce(_equations, at, tuning)
+        systems, losses = rows.reduce(at.equations, tuning)
         moves = kernels.bisquare.solutions(systems.reshape(-1, *systems.shape[-2:]))
         moves = moves.reshape(at.betas.shape) / unit * wanted[..., None, None]
         excess = ratio(losses[..., 0], share * (weights if rows is source else sample_weights))
@@ -89,27 +81,10 @@ def _covariate_moments(block: Block, planes: Planes, at: Estimate) -> tuple[Mome
     return moments, block.group_sums(complete(block)).T, block.group_sums(near).T
 
 
-def _residual_statistic(
-    block: Block, planes: Planes, statistic: Callable[..., T], *arguments: Any
-) -> T:
-    residuals = Block.of(
-        _ordinary(block, planes),
-        block.groups,
-        block.n_groups,
-        weights=block.weights,
-        usable_only=True,
-    )
-    return statistic(residuals, *arguments)
-
-
-class _ResidualRows:
-    """Rows whose statistics are taken of their ordinary residuals."""
-
-    def __init__(self, rows: Rows, planes: Planes) -> None:
-        self.rows, self.planes = rows, planes
-
-    def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
-        return self.rows.reduce(_residual_statistic, self.planes, statistic, *arguments)
+def _residual_moments(block: Block, planes: Planes, at: Estimate) -> Moments:
+    values = _ordinary(block, planes)
+    rows = Block.of(values, block.groups, block.n_groups, weights=block.weights, usable_only=True)
+    return cauchy_moments(rows, at)
 
 
 def _correlation(source: Source, planes: Planes, max_iter: int) -> Array:
@@ -121,7 +96,7 @@ def _correlation(source: Source, planes: Planes, max_iter: int) -> Array:
     free = outer(planes.scale > kernels.bisquare.LEAST_SCALE)
 
     def step(rows: Rows, at: Estimate) -> Estimate:
-        fit = cauchy_step(_ResidualRows(rows, planes), at)
+        fit = rows.reduce(_residual_moments, planes, at).maximize(at)
         scatter = ratio(fit.scatter, outer(fit.spread))
         return replace(at, scatter=np.where(free & (identity == 0), scatter, identity))
 

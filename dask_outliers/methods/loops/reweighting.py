@@ -71,7 +71,8 @@ def reweight(source: Source, raw: Estimate, degrees: Array, n: Array) -> tuple[S
     unsure = degrees < _SURE_DEGREES * p
     for _ in range(_REPEATS):
         # The kept rows were picked for agreeing, so each row shut out counts against their number.
-        cutoffs = new_row_cutoffs(n * np.maximum(2 * kept - 1, 0.6 * kept), p, TRIMMED)
+        size = np.maximum(n * np.maximum(2 * kept - 1, 0.6 * kept), p + 2)
+        cutoffs = new_row_cutoffs(size, p, TRIMMED)
         passing = sample.group_sums(_ordinary(sample, fit.estimate, cutoffs)) / sample.sizes
         unsure &= (passing > kept) & ~fit.estimate.singular
         if not unsure.any():

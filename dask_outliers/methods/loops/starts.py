@@ -12,9 +12,9 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import fixed_point
 from dask_outliers.numerics.gaussian import (
     Moments,
+    detrended,
     distances,
     expected_moments,
-    from_covariates,
     independent,
     pair_counts,
 )
@@ -31,24 +31,23 @@ def robust_start(sample: Block) -> Estimate:
     return Estimate.of(median, mad[:, :, None] ** 2 * np.eye(mad.shape[1]), sample.n_covariates)
 
 
-def _cauchy_moments(block: Block, estimate: Estimate) -> Moments:
+def cauchy_moments(block: Block, estimate: Estimate) -> Moments:
     weights = block.weights * (1 + block.observed) / (1 + distances(block, estimate))
     return expected_moments(block, estimate, weights, block.weights)
 
 
 def cauchy_step(rows: Rows, estimate: Estimate) -> Estimate:
-    return rows.reduce(_cauchy_moments, estimate).maximize(estimate)
+    return rows.reduce(cauchy_moments, estimate).maximize(estimate)
 
 
 def residuals(block: Block) -> Array:
     """The variables, less what a regression with Cauchy errors predicts from the covariates."""
-    k = block.n_covariates
-    if k == 0:
+    if block.n_covariates == 0:
         return block.values
     start = robust_start(block)
     step = on_block(cauchy_step, block)
     fit = fixed_point(step, start, max_iter=_REGRESSION_STEPS, tolerance=1e-2).estimate
-    return block.values[k:] - from_covariates(block.values, block.groups, fit)
+    return detrended(block.values, block.groups, fit)
 
 
 def ranking(block: Block, start: str) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import Solution
 from dask_outliers.numerics.gaussian import expected_moments
+from dask_outliers.numerics.merging import merge
 from dask_outliers.numerics.quantiles import smallest
 
 #: Each round's rows, steps, and starts that go on.
@@ -58,10 +59,6 @@ def _random_starts(block: Block, medians: Array, n_starts: int, seed: int) -> Es
     return _moments_of(rows, rows.weights, np.repeat(medians, n_starts, axis=0))
 
 
-def _joined(parts: list[Estimate]) -> Estimate:
-    return parts[0].from_vector(np.vstack([part.vector for part in parts]))
-
-
 def _advance(block: Block, starts: Estimate, trimming: Trimming, n_steps: int) -> Estimate:
     """Take steps from every start, in batches of bounded size."""
     trimming = Trimming.of(block, trimming.level, trimming.corrections)
@@ -74,7 +71,7 @@ def _advance(block: Block, starts: Estimate, trimming: Trimming, n_steps: int) -
         for _ in range(n_steps):
             estimate = own.step(copies, estimate)
         parts.append(estimate)
-    return _joined(parts)
+    return merge(parts)
 
 
 def _best(block: Block, trimming: Trimming, n_starts: int, seed: int) -> Estimate:
@@ -85,7 +82,7 @@ def _best(block: Block, trimming: Trimming, n_starts: int, seed: int) -> Estimat
     central = _moments_of(rows, rows.weights * nearest, medians)
     starts, groups = _random_starts(rows, medians, n_starts, seed), np.arange(block.n_groups)
     order = np.argsort(np.append(groups, np.repeat(groups, n_starts)), kind="stable")
-    starts = _joined([central, starts]).take(order)
+    starts = merge([central, starts]).take(order)
     for number, (size, n_steps, kept) in enumerate(_ROUNDS):
         starts = _advance(_subsample(rows, size, seed), starts, trimming, n_steps)
         found = log_det(starts).round(9).reshape(block.n_groups, -1)
@@ -103,7 +100,7 @@ def search(source: Source, trimming: Trimming, n_starts: int, max_iter: int) -> 
     for first in range(0, sample.n_groups, size):
         groups = np.arange(first, min(first + size, sample.n_groups))
         parts.append(_best(repeated(sample, groups), trimming.take(groups), n_starts, source.seed))
-    best, n_numeric = _joined(parts), len(source.layout.roles.covariates)
+    best, n_numeric = merge(parts), len(source.layout.roles.covariates)
     if sample.n_covariates > n_numeric:  # a category that the subset lacks would never come back
         rank = remoteness(sample, best, trimming.complete)
         inside = rank <= sample.lookup(limit(sample, rank, trimming.level))

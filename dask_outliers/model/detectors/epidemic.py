@@ -15,16 +15,9 @@ from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.epidemic import Outbreak, as_points
 from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.gaussian import from_covariates
+from dask_outliers.numerics.gaussian import detrended
 
 storable("outbreak")(Outbreak)
-
-
-def detrended(values: Array, groups: Array, trend: Estimate | None) -> Array:
-    """The variables, less what their regression on the covariates predicts."""
-    if trend is None:
-        return values
-    return values[trend.n_covariates :] - from_covariates(values, groups, trend)
 
 
 @storable("standard units")
