@@ -56,10 +56,11 @@ class _Verbs:
         tables = {"scores": assembled(rows, pieces)}
         if self.model.predicts:
             check_free(rows, statuses.names(self.model.columns, prefix))
+            # Imputing comes first, so that the edits find its suspects.
+            pieces = [imputation.columns(e, e.treated(self.outliers), prefix) for e in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
             name = f"{prefix}row"
             table.insert(0, f"{name}_number" if name in table else name, table.index.to_numpy())
-            pieces = [imputation.columns(e, e.treated(self.outliers), prefix) for e in exams]
             tables |= {"edits": table, "imputed": assembled(rows, pieces)}
         return tables
 

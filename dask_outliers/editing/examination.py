@@ -65,9 +65,12 @@ class Examination(Verdict):
     @cached_property
     def mended(self) -> Standing:
         """The cells once broken rules are mended and all deductions made."""
+        return self._mend(self)
+
+    def _mend(self, verdict: Verdict) -> Standing:
         self.model.check_predicts()
         limits = self._limits or ranges(self.model.layout.roles, self.frame, None)
-        return mending.mended(self, limits)
+        return mending.mended(verdict, limits)
 
     @cached_property
     def editable(self) -> Standing:
@@ -95,7 +98,13 @@ class Examination(Verdict):
     @cached_property
     def edited(self) -> tuple[Standing, Treated]:
         """The flagged rows alone, before and after `outliers="edit"`."""
-        standing = self.editable.take(np.flatnonzero(self.flagged))
+        rows = np.flatnonzero(self.flagged)
+        if "mended" in vars(self):
+            standing = self.editable.take(rows)
+        else:  # no other table has needed all the rows mended, which takes a third longer
+            some = Verdict(self.model, self.cells.take(rows))
+            some.detected = {name: column[rows] for name, column in self.detected.items()}
+            standing = mending.doubted(self._mend(some), by_detector=True)
         return standing, finished(Treatment(standing, "edit").with_means())
 
 
