@@ -119,6 +119,11 @@ def test_other_files_are_refused(tmp_path, content):
         load(tmp_path / "other")
 
 
+#: Where the entries of version 1 lie in version 2.
+MOVED = {"rule": "detector/scoring", "estimate": "predictor/estimate"}
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
     ("path", "value"),
     [
@@ -139,8 +144,14 @@ def test_other_files_are_refused(tmp_path, content):
         ("rule/offset", {"type": "float64", "shape": [3], "values": [0, 0, 0]}),
     ],
 )
-def test_damaged_files_are_refused(tmp_path, path, value):
-    document = json.loads((SAVED / "v1-bacon-eem.json").read_text())
+def test_damaged_files_are_refused(tmp_path, path, value, version):
+    file = SAVED / "v1-bacon-eem.json"
+    if version == 2:
+        load(file).save(file := tmp_path / "upgraded.json")
+        first, slash, rest = path.partition("/")
+        path = MOVED.get(first, first) + slash + rest
+    document = json.loads(file.read_text())
+    assert document["version"] == version
     *steps, last = (int(step) if step.isdigit() else step for step in path.split("/"))
     place = document["model"]
     for step in steps:
@@ -179,7 +190,9 @@ def _places(node):
             yield from _places(child)
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*.json")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted([*SAVED.glob("*.json"), *SAVED.glob("v2/*.json")]), ids=lambda file: file.stem
+)
 def test_a_tampered_file_is_refused_or_still_works(file, tmp_path):
     document, rng = json.loads(file.read_text()), np.random.default_rng(0)
     places, path = list(_places(document)), tmp_path / "model.json"
@@ -197,7 +210,7 @@ def test_a_tampered_file_is_refused_or_still_works(file, tmp_path):
         True,
         {"type": "os.system"},
     ]
-    for _ in range(300):
+    for _ in range(100 if file.parent.name == "v2" else 300):
         node, key = places[rng.integers(len(places))]
         right, node[key] = node[key], wrong[rng.integers(len(wrong))]
         path.write_text(json.dumps(document))
