@@ -18,6 +18,7 @@ from dask_outliers.methods.forward_search import ForwardSearch
 from dask_outliers.methods.gimcd import GIMCD
 from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.methods.mcd import MCD
+from dask_outliers.methods.mixture import Mixture
 from dask_outliers.methods.mm import MM
 from dask_outliers.methods.normal import Normal
 from dask_outliers.methods.scale_ratio import ScaleRatio
@@ -43,6 +44,7 @@ __all__ = [
     "Epidemic",
     "ForwardSearch",
     "HidiroglouBerthelot",
+    "Mixture",
     "Model",
     "Normal",
     "Outliers",

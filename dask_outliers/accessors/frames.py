@@ -89,6 +89,7 @@ class Outliers:
         transform: str | Mapping[Any, str | None] | None = None,
         missing_values: Codes = None,
         not_applicable: Codes = None,
+        kinds: Mapping[Any, str] | None = None,
         id: Hashable | None = None,
         seed: int = 0,
         cache: bool | Literal["auto"] = "auto",
@@ -107,6 +108,7 @@ class Outliers:
             recommends, and `model.method` names it.
         columns : label or list of labels, optional
             The variables to check. Default: the numeric columns that have no other role.
+            "mixture" also takes text, categories and truth values, but no dates, ids or free text.
         weights : label, optional
             A column of sampling weights. Only their ratios matter to the fit. Rows of weight 0 are
             scored but not fitted. A test's level, the choice of transforms, the search for
@@ -125,6 +127,10 @@ class Outliers:
         not_applicable : list or mapping, optional
             Codes that are true answers outside the model, for all variables or by column. They
             are never filled.
+        kinds : mapping, optional
+            For some variables, the kind that the fit is to take them for: "measure" (any real
+            number), "amount" (never negative), "share" (from 0 to 1, or to 100), "count",
+            "ordinal" (only the values seen) or, for "mixture", "category". New values keep to it.
         id : label, optional
             A column that names each record. It is carried into edits and keys random draws.
             A record whose id is missing has its draws keyed on its values.
@@ -177,13 +183,16 @@ class Outliers:
             transform=transform,
             missing_values=missing_values,
             not_applicable=not_applicable,
+            kinds=kinds,
             id=id,
             seed=seed,
             cache=cache,
             progress=progress,
         )
 
-    def score(self, model: Model, *, cells: bool = False, prefix: str = "") -> Frame:
+    def score(
+        self, model: Model, *, cells: bool = False, populations: bool = False, prefix: str = ""
+    ) -> Frame:
         """Flag and score every row.
 
         An infinite value, or one of size 1e100 or more, gets its row flagged.
@@ -193,7 +202,10 @@ class Outliers:
         model : Model
             From `fit` or `dask_outliers.load`.
         cells : bool
-            For "cellwise", add `<column>_posterior`: the probability that the cell is wrong.
+            For "mixture" and "cellwise", add `<column>_posterior`: the probability that the cell
+            is wrong.
+        populations : bool
+            For "mixture", add `outlier_population`: a row label of `model.populations`.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
 
@@ -207,7 +219,8 @@ class Outliers:
             - `n_observed`: how many variables the row was judged on.
             - `distance2`: the squared Mahalanobis distance of those cells, given the covariates.
             - `p_value`: its tail probability, not adjusted for the number of rows.
-            - `posterior`, for "cellwise" and "contaminated-normal": the probability of an error.
+            - `posterior`, for "mixture", "cellwise" and "contaminated-normal": the probability of
+              an error.
             - `robust_weight`, for "contaminated-normal", "student-t" and "waid".
 
             In place of `distance2` and `p_value`, "epidemic" gives `infection_time`, "waid" gives
@@ -224,7 +237,9 @@ class Outliers:
         >>> scored["outlier"].head(3).tolist()
         [False, True, False]
         """
-        return scores.score(self._frame, _model(model), prefix, cells=cells)
+        return scores.score(
+            self._frame, _model(model), prefix, cells=cells, populations=populations
+        )
 
     def detect(
         self,
@@ -298,7 +313,9 @@ class Outliers:
             - `distance2`, `p_value`: the record as it stands.
             - `distance2_after`, `p_value_after`: the record with its exact repairs, and without
               its other suspect cells.
-            - `posterior`, for "cellwise": the probability that the cell is wrong.
+            - `posterior`, for "mixture" and "cellwise": the probability that the cell is wrong.
+            - `label`, `suggested_label`, if the model has text or categories: what such a cell
+              holds and its likeliest value, as text. Its four numbers are missing.
 
         Examples
         --------
@@ -322,6 +339,7 @@ class Outliers:
         *,
         bounds: Bounds = None,
         factors: UnitFactors = None,
+        donors: Frame | None = None,
         pool_size: int | None = None,
         max_uses: int | None = None,
         seed: int | None = None,
@@ -329,14 +347,16 @@ class Outliers:
     ) -> Frame:
         """Fill the missing cells, and record what became of each cell.
 
-        Columns keep their dtypes, so new values in an integer column are rounded.
+        Columns keep their dtypes, so new values in an integer column are rounded. New values keep
+        to the column's range and to the model's inequalities, and a skipped question stays blank.
+        Draws, donors and edits are whole in a count, and one of the levels of an ordinal.
 
         Parameters
         ----------
         model : Model
             From `fit` or `dask_outliers.load`.
         method : {"mean", "draw", "donor", "poem", "epidemic"}
-            "mean" for the conditional mean, or "draw" for a draw from the conditional law.
+            "mean" for the conditional mean, or a category's likeliest level; "draw" for a draw.
             "donor", "poem" and "epidemic" copy from a near record, and name it in `donor`. They
             read the frame once when called, to gather the donors.
         outliers : {"keep", "edit", "winsorize", "replace"}
@@ -350,6 +370,9 @@ class Outliers:
         factors : list or mapping, optional
             Unit factors by which a value may be wrong, such as 2.54, for all variables or by
             column. Powers of ten are always tried.
+        donors : DataFrame, optional
+            Another frame to take the donors from. A model holds none. Where no donor is found,
+            the draw of a "mixture" stands in, with a warning; other models leave the cell unfilled.
         pool_size : int, optional
             The most donors kept for each group, as a seeded sample. Default: 10,000.
         max_uses : int, optional
@@ -379,7 +402,7 @@ class Outliers:
         ['imputed', 'edited', 'observed']
         """
         imputation = Imputation.of(self._frame, _model(model), outliers, bounds, factors, prefix)
-        return imputation.by_method(method, _seed(model, seed), pool_size, max_uses)
+        return imputation.by_method(method, _seed(model, seed), pool_size, max_uses, donors)
 
     def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
         """Pull each outlier towards the centre until it sits on the cutoff.

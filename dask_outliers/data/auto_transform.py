@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -67,13 +66,13 @@ def _without_tie(variable: Variable, records: pd.DataFrame, least: int) -> Varia
     return replace(variable, not_applicable=(*variable.not_applicable, value), set_aside=value)
 
 
-def beyond_logs(roles: Roles, records: Callable[[], pd.DataFrame], untransformable: Array) -> Roles:
+def beyond_logs(roles: Roles, rows: pd.DataFrame, untransformable: Array) -> Roles:
     """The roles with an asinh for each chosen log that values outside the sample fall short of."""
 
     def widened(variable: Variable, count: int) -> Variable:
         if not (variable.auto and count):
             return variable
-        ordered = shapes.sorted_values(variable, shapes.weighed(records(), roles))
+        ordered = shapes.sorted_values(variable, rows)
         return replace(variable, transform=_log_like(np.append(0.0, ordered)))
 
     numeric = tuple(map(widened, roles.numeric, untransformable))
@@ -81,13 +80,12 @@ def beyond_logs(roles: Roles, records: Callable[[], pd.DataFrame], untransformab
     return replace(roles, variables=numeric[:p], covariates=numeric[p:])
 
 
-def choose_transforms(roles: Roles, records: Callable[[], pd.DataFrame]) -> Roles:
-    """The roles with dominant ties set aside, and then each "auto" transform chosen."""
-    rows = shapes.weighed(records(), roles)
+def choose_transforms(roles: Roles, rows: pd.DataFrame, *, ties: bool = True) -> Roles:
+    """The roles with dominant `ties` set aside, and then each "auto" transform chosen."""
     least = max(_LEAST_VALUES, len(roles.variables) + len(roles.covariates) + 2)
 
     def untied(variable: Variable) -> Variable:
-        suspect = shapes.may_be_tied(variable, shapes.glance(variable, rows))
+        suspect = ties and shapes.may_be_tied(variable, shapes.glance(variable, rows))
         return _without_tie(variable, rows, least) if suspect else variable
 
     def chosen(variable: Variable) -> Variable:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,29 @@ import pandas as pd
 from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, factorize, ordered
 from dask_outliers.data.layout import Layout
-from dask_outliers.data.roles import MAX_TERMS, Roles, check_width
+from dask_outliers.data.roles import MAX_TERMS, Roles, Variable, check_width
 from dask_outliers.errors import DataError, listing
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, frozen
 
 MAX_GROUPS = 100_000
+#: The most levels of a category that is checked. Each class of a mixture has a chance for each.
+MAX_LABELS = 500
+_ROWS_PER_LABEL = 2  # with fewer, the values name the rows and do not sort them
+_FEW_LABELS = 10  # so many are categories even in a tiny file
+_WIDE_ROWS = 20  # fewer show no factor among many columns
+
+
+def _labelled(roles: Roles) -> list[Variable]:
+    return [variable for variable in roles.variables if variable.labels is not None]
+
+
+def _no_category(variable: Variable, why: str) -> DataError:
+    return DataError(
+        f"column {variable.name!r} has {why}, so it is an id, a date or free text, and no "
+        "category. Leave it out of columns=, or convert it (pandas.to_numeric) if it is meant to "
+        "hold numbers."
+    )
 
 
 def _counts(codes: Array, keys: list[Key], usable: Array) -> dict[Key | None, int]:
@@ -39,6 +56,7 @@ class Census:
     largest_weight: float
     groups: dict[Key | None, int]
     levels: tuple[dict[Key | None, int], ...]
+    labels: tuple[dict[Key | None, int], ...]  # of the variables that have any
     n_usable: int
     weight_faults: Array  # negative, missing, infinite, zero
     observed: Array  # per variable
@@ -66,6 +84,7 @@ class Census:
             largest_weight=largest,
             groups=_counts(*factorize(frame, roles.by), usable) if roles.by else {},
             levels=tuple(_counts(*factorize(frame, [name]), usable) for name in roles.categorical),
+            labels=tuple(_counts(*factorize(frame, [v.name]), usable) for v in _labelled(roles)),
             n_usable=int(np.count_nonzero(usable)),
             weight_faults=faults,
             observed=np.array(observed),
@@ -87,6 +106,7 @@ class Census:
             largest_weight=max(parts.pop("largest_weight")),
             groups=added(parts.pop("groups")),
             levels=tuple(map(added, zip(*parts.pop("levels"), strict=True))),
+            labels=tuple(map(added, zip(*parts.pop("labels"), strict=True))),
             n_usable=sum(parts.pop("n_usable")),
             **{name: np.sum(values, axis=0) for name, values in parts.items()},
         )
@@ -102,7 +122,20 @@ class Census:
                     f"covariate {name!r} has more than {MAX_TERMS:,} categories. Merge some, "
                     "pass it as by=, or convert it if it is meant to hold numbers."
                 )
+        for variable, labels in zip(_labelled(roles), self.labels, strict=True):
+            if len(labels) - (None in labels) > MAX_LABELS:
+                raise _no_category(variable, f"more than {MAX_LABELS} different values")
         return self
+
+    def _with_labels(self, roles: Roles) -> Roles:
+        found = {}
+        for variable, counts in zip(_labelled(roles), self.labels, strict=True):
+            keys = ordered(key for key, n in counts.items() if key and n)
+            n_values = sum(counts[key] for key in keys)
+            if len(keys) > max(n_values / _ROWS_PER_LABEL, _FEW_LABELS):
+                raise _no_category(variable, f"{len(keys)} different values in {n_values} rows")
+            found[variable.name] = replace(variable, labels=tuple(key[0] for key in keys))
+        return replace(roles, variables=tuple(found.get(v.name, v) for v in roles.variables))
 
     def _check(self, roles: Roles) -> None:
         n_rows = sum(self.lengths)
@@ -126,20 +159,25 @@ class Census:
                 "applicable or outside the transform's range. Check other columns, or change those."
             )
 
-    def layout(self, roles: Roles) -> Layout:
-        """Decide which groups get a model of their own, or say why there can be no model."""
+    def layout(self, roles: Roles, *, wide: bool = False) -> Layout:
+        """Decide which groups get a model of their own, or say why there can be no model.
+
+        A method that is `wide` needs no more rows than columns.
+        """
         self.within_limits(roles)._check(roles)
+        roles = self._with_labels(roles)
         levels = tuple(
             tuple(key[0] for key in ordered(key for key, n in counts.items() if key and n))
             for counts in self.levels
         )
         width, p = Layout(roles, levels).width, len(roles.variables)
         check_width(width)
-        if self.n_usable < width + 2:
+        fewest = min(width + 2, _WIDE_ROWS) if wide else width + 2
+        if self.n_usable < fewest:
             covariates = f" and {width - p} covariate terms" if width > p else ""
             raise DataError(
                 f"only {self.n_usable} rows have a value and a positive weight, and columns "
-                f"{listing(roles.columns)}{covariates} need at least {width + 2}. "
+                f"{listing(roles.columns)}{covariates} need at least {fewest}. "
                 "Check fewer columns, or add rows."
             )
         least = width + 2 * p + 2

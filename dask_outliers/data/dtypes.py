@@ -118,6 +118,28 @@ def with_values(column: pd.Series, rows: Array, values: Array) -> Any:
     return array
 
 
+def with_labels(column: pd.Series, rows: Array, labels: Sequence[Any]) -> Any:
+    """A copy of the column's array with `labels` in `rows`. It gains any category that it lacks."""
+    array = column.array.copy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        array = array.add_categories(
+            [x for x in dict.fromkeys(labels) if x not in array.categories]
+        )
+    elif isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_dictionary(
+        column.dtype.pyarrow_dtype
+    ):
+        text = column.astype(pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type))
+        return pd.array(
+            pa.array(with_labels(text, rows, labels)).cast(column.dtype.pyarrow_dtype),
+            dtype=column.dtype,
+        )
+    elif column.dtype.kind == "f":  # a blank column has no type of its own
+        array = column.astype(object).array
+    if len(rows):
+        array[rows] = np.array(labels, object if column.dtype != bool else bool)
+    return array
+
+
 def check_free(frame: pd.DataFrame, names: Sequence[Hashable]) -> None:
     """Refuse to add a column under a name that the user's frame already has."""
     taken = [name for name in names if name in frame.columns]

@@ -75,13 +75,13 @@ def factorize(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Array, li
     return codes, keys
 
 
-def record_keys(frame: pd.DataFrame, id_name: Hashable, numeric: Sequence[Hashable]) -> Array:
-    """A 64-bit key for each record: from its id or, where that is missing, from its values."""
+def record_keys(frame: pd.DataFrame, id_name: Hashable, numeric: Sequence[Any]) -> Array:
+    """A 64-bit key for each record: from its id or, where that is missing, from its variables."""
     column = frame[id_name]
     lacking = np.isnan(to_floats(column)) if types.is_float_dtype(column.dtype) else column.isna()
     keys, rows = id_keys(column).copy(), np.flatnonzero(lacking)
     if len(rows):
-        values = np.column_stack([to_floats(frame[name].take(rows)) for name in numeric])
+        values = np.column_stack([each.floats(frame[each.name].take(rows)) for each in numeric])
         uniform = pd.DataFrame(np.where(np.isnan(values), np.nan, values))  # NaNs differ in bits
         keys[rows] = pd.util.hash_pandas_object(uniform, index=False).to_numpy()
     return keys

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.cells import Cells, differ
-from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, Label, factorize
 from dask_outliers.data.roles import Roles
 from dask_outliers.data.transforms import Transform
@@ -158,7 +157,7 @@ class Layout:
         given, outside, variables, covariates = [], [], [], []
         for j, variable in enumerate(self.roles.numeric):
             column = frame[variable.name]
-            raw = to_floats(column)
+            raw = variable.floats(column)
             is_variable = j < len(self.roles.variables)
             reader = variable if is_variable else replace(variable, auto=False)
             seen, inapplicable, _ = reader.interpret(raw, column.dtype)

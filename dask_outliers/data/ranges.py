@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dask_outliers.data.domains import Domain
 from dask_outliers.data.dtypes import matches, representable, spacing
-from dask_outliers.data.roles import Roles, per_column
+from dask_outliers.data.roles import Roles, Variable, per_column
 from dask_outliers.data.transforms import Transform
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.digits import significant, without_fuzz
 from dask_outliers.numerics.distributions import truncated_quantile
 
 _TINY = 1e-150
+_FRESH = 2.0**20  # the digits of a uniform number beyond these make another
 _MOST_ROUNDING = 0.1  # the share by which its dtype may move a rescaled value
 
 
@@ -26,6 +28,8 @@ class Range:
     """The values that may be written to one column: within its bounds, of its dtype, no code.
 
     `factors` are the ratios between the column's unit and others in which it may be reported.
+    `low` and `high` are the user's bounds, at which a prediction is cut off. The `domain` is what
+    the file showed, and moves only a new value that lies outside it.
     """
 
     transform: Transform
@@ -34,11 +38,23 @@ class Range:
     high: float = np.inf
     codes: tuple[float, ...] = ()
     factors: tuple[float, ...] = ()
+    domain: Domain = field(default_factory=Domain)
 
     @property
     def least(self) -> float:
-        """The lower bound, or the end of the transform's range if that is higher."""
-        return max(self.low, self.transform.floor)
+        """The lower bound, or the end of the transform's range or the domain if that is higher."""
+        return max(self.low, self.transform.floor, min(self.domain.low, 0))
+
+    @property
+    def most(self) -> float:
+        return min(self.high, self.domain.high)
+
+    def with_factors(self, factors: tuple[float, ...]) -> Range:
+        """With further unit factors, unless the user has given one that is about the same."""
+        new = [
+            x for x in _factors(None, factors) if not np.isclose(x, self.factors, rtol=0.01).any()
+        ]
+        return replace(self, factors=(*self.factors, *new))
 
     def _standardized(self, center: Array, variance: Array) -> tuple[Array, Array, Array]:
         spread = np.maximum(np.sqrt(variance), _TINY)
@@ -49,6 +65,17 @@ class Range:
         """A quantile of the normal cut off at the bounds, on the model's scale."""
         spread, low, high = self._standardized(center, variance)
         return center + spread * truncated_quantile(level, low, high)
+
+    def draw(self, level: Array, center: Array, variance: Array) -> Array:
+        """`quantile`, drawn again within the domain if it falls outside, so that none pile up."""
+        drawn = self.quantile(level, center, variance)
+        if self.domain.points or self.domain.kind == "count":  # whose ends hold many values
+            return drawn
+        inner = replace(self, low=max(self.low, self.domain.low), high=self.most)
+        at = (drawn < self.transform.limit(inner.low)) | (drawn > self.transform.limit(inner.high))
+        fresh = np.maximum(level[at] * _FRESH % 1, 1 / _FRESH)
+        drawn[at] = inner.quantile(fresh, center[at], variance[at])
+        return drawn
 
     def mean(self, center: Array, variance: Array) -> Array:
         """The mean on the user's scale of the normal cut off at the bounds."""
@@ -67,6 +94,13 @@ class Range:
                 )
         return near
 
+    def writable_from(self, values: Array, side: int) -> Array:
+        """The nearest values that the dtype holds at or above (1), or at or below (-1), these."""
+        near = self.writable(values)
+        for at in np.flatnonzero(side * (near - values) < 0):
+            near[at] += side * spacing(near[at], self.dtype)
+        return self.writable(near)
+
     def typed(self, values: Array) -> Array:
         """The short decimals that the column's values stand for, which a float32 only nears."""
         for digits in (7, 6):
@@ -83,7 +117,8 @@ class Range:
         values = np.where(rounding, without_fuzz(values), values)
         near = representable(values, self.dtype)
         close = np.abs(near - values) <= np.where(rounding, _MOST_ROUNDING, 1e-7) * np.abs(values)
-        allowed = (near >= self.low) & (near <= self.high) & ~self._reserved(near)
+        allowed = (near >= self.least) & (near <= self.most) & ~self._reserved(near)
+        allowed &= (not self.domain.closed) | (self.domain.nearest(near) == near)
         return np.where(close & allowed, near, np.nan)
 
     def read(self, values: Array) -> Array:
@@ -119,6 +154,7 @@ class Range:
 
     def _rounded(self, values: Array) -> Array:
         low = max(self.low, float(np.nextafter(self.transform.floor, 1)) + _TINY)
+        values = np.clip(values, self.domain.low, self.domain.high)
         return representable(values, self.dtype, low if low > -1e300 else -np.inf, self.high)
 
 
@@ -149,6 +185,17 @@ def _factors(name: Hashable, factors: Any) -> tuple[float, ...]:
     return tuple(sorted({max(float(x), 1 / float(x)) for x in listed}))
 
 
+def _within(domain: Domain, low: float, high: float) -> Domain:
+    """The domain, without the limits that the user's bounds replace."""
+    if domain.kind == "category":
+        return domain
+    return replace(
+        domain,
+        low=domain.low if low == -np.inf and domain.low < high else -np.inf,
+        high=domain.high if high == np.inf and domain.high > low else np.inf,
+    )
+
+
 def ranges(
     roles: Roles,
     frame: pd.DataFrame,
@@ -156,22 +203,25 @@ def ranges(
     factors: Any = None,
 ) -> list[Range]:
     """Each variable's range, from bounds and unit factors given once for all or by column."""
-    units = per_column("factors", factors, roles.columns, roles.columns)
-    given = {} if bounds is None else per_column("bounds", bounds, roles.columns, roles.columns)
-    limits = [
-        Range(
+    numbers = [name for j, name in enumerate(roles.columns) if j not in roles.categories]
+    units = per_column("factors", factors, numbers, numbers)
+    given = {} if bounds is None else per_column("bounds", bounds, numbers, numbers)
+
+    def range_of(variable: Variable) -> Range:
+        name = variable.name
+        default = (0 if variable.amount else None, None)
+        low, high = _pair(name, given.get(name, default), variable.transform.floor)
+        return Range(
             variable.transform,
-            frame[variable.name].dtype,
-            *_pair(
-                variable.name,
-                given.get(variable.name, (0 if variable.amount else None, None)),
-                variable.transform.floor,
-            ),
+            frame[name].dtype if variable.labels is None else np.dtype(float),
+            low,
+            high,
             codes=(*variable.missing_values, *variable.not_applicable),
-            factors=_factors(variable.name, units.get(variable.name)),
+            factors=_factors(name, units.get(name)),
+            domain=_within(variable.domain, low, high) if name in given else variable.domain,
         )
-        for variable in roles.variables
-    ]
+
+    limits = list(map(range_of, roles.variables))
     for name, limit in zip(roles.columns, limits, strict=True):
         if name in given and limit.is_empty:
             raise ValueError(

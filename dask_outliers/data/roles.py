@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -12,7 +13,16 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_outliers.data.dtypes import check_numbers, holds_numbers, matches, to_floats
+from dask_outliers.data.domains import KINDS, Domain
+from dask_outliers.data.dtypes import (
+    check_numbers,
+    holds_numbers,
+    matches,
+    to_floats,
+    with_labels,
+    with_values,
+)
+from dask_outliers.data.labels import Label, factorize, plain
 from dask_outliers.data.transforms import NAMES, Transform
 from dask_outliers.errors import DataError, check_choice, listing, nearest
 from dask_outliers.numerics.arrays import Array
@@ -24,12 +34,16 @@ _NEXT_TO_NOTHING = 1e-30
 
 @dataclass(frozen=True)
 class Variable:
-    """A numeric column, with its codes and its transform.
+    """A column that is modelled, with its codes and its transform.
 
     `auto` says that the transform is for the fit to choose; it is "none" until then. `set_aside`
     is the code in `not_applicable`, if any, that the fit put there because most rows share it.
     `amount` says that the fit chose an asinh for zeros among positive values, so that no negative
     value is written unless the user's bounds allow it.
+
+    `kind` is what the user said it is, and `domain` what the fit found. A column of text, truth
+    values or categories has `labels`, and its values are their places; one more stands for any
+    other label. `routed` says that a skip explains some of its blanks.
     """
 
     name: Hashable
@@ -39,6 +53,44 @@ class Variable:
     auto: bool = False
     set_aside: float | None = None
     amount: bool = False
+    kind: str | None = None
+    domain: Domain = field(default_factory=Domain)
+    labels: tuple[Label, ...] | None = None
+    routed: bool = False
+
+    def floats(self, column: pd.Series) -> Array:
+        """The column's values as numbers, with NaN for a blank."""
+        if self.labels is None:
+            return to_floats(column)
+        codes, keys = factorize(column.to_frame(0), [0])
+        return np.array([*(self.code(key[0]) for key in keys), np.nan])[codes]
+
+    @cached_property
+    def _places(self) -> dict[Label, int]:
+        return {label: place for place, label in enumerate(self.labels or ())}
+
+    def code(self, label: Label) -> float:
+        """The number that stands for a value."""
+        return float(label if self.labels is None else self._places.get(label, len(self.labels)))
+
+    def label(self, code: float) -> Any:
+        """The value that a number stands for; None for a label that the fit did not see."""
+        if self.labels is None:
+            return plain(code)
+        return self.labels[int(code)] if code < len(self.labels) else None
+
+    def rewritten(self, column: pd.Series, rows: Array, values: Array) -> Any:
+        """A copy of the column's array with other values, as `floats` gives them, in some rows."""
+        if self.labels is None:
+            return with_values(column, rows, values)
+        own = getattr(column.dtype, "categories", None)
+        native = {plain(each): each for each in ([] if own is None else own)}
+        labels = np.array([native.get(label, label) for label in self.labels], object)
+        return with_labels(column, rows, labels[values.astype(int)].tolist())
+
+    def check(self, column: pd.Series) -> None:
+        if self.labels is None:
+            check_numbers(column)
 
     def read(self, frame: pd.DataFrame) -> tuple[Array, Array | None, int]:
         """Read the column on the user's scale.
@@ -47,7 +99,7 @@ class Variable:
         not applicable, if any can be; and how many others the transform cannot take.
         """
         column = frame[self.name]
-        return self.interpret(to_floats(column), column.dtype)
+        return self.interpret(self.floats(column), column.dtype)
 
     def amounts(self, values: Array, dtype: Any) -> Array:
         """Values with NaN for each code but a 0 that is not applicable, which counts in a sum."""
@@ -96,6 +148,17 @@ class Roles:
         return (*self.variables, *self.covariates)
 
     @property
+    def categories(self) -> list[int]:
+        """The positions of the variables that have no order, and so no total."""
+        return [
+            j for j, variable in enumerate(self.variables) if variable.domain.kind == "category"
+        ]
+
+    def position(self, name: Hashable) -> int:
+        """A column's place among the numeric ones."""
+        return [variable.name for variable in self.numeric].index(name)
+
+    @property
     def floors(self) -> list[float]:
         """For each numeric column, the value that its transform needs exceeded."""
         return [variable.transform.floor for variable in self.numeric]
@@ -118,7 +181,7 @@ class Roles:
         """Refuse a frame that cannot be scored."""
         check_present(frame, [*self.scored, *as_names(self.id if with_id else None)])
         for variable in self.numeric:
-            check_numbers(frame[variable.name])
+            variable.check(frame[variable.name])
 
 
 def as_names(names: Any) -> list[Hashable]:
@@ -176,6 +239,32 @@ def _is_categorical(column: pd.Series) -> bool:
     )
 
 
+def _holds_labels(column: pd.Series) -> bool:
+    """Whether a column is text, truth values or categories. An untyped one must show some."""
+    if types.is_object_dtype(column.dtype):
+        return types.infer_dtype(column.dropna()) in ("string", "boolean") and column.notna().any()
+    return _is_categorical(column)
+
+
+def _kinds(kinds: Any, checked: list[Hashable], texts: list[Hashable], categories: bool) -> dict:
+    if not isinstance(kinds, Mapping | None):
+        raise TypeError("kinds= must map columns to kinds, such as {'rooms': 'count'}.")
+    told = per_column("kinds", kinds or {}, checked, checked)
+    for name, kind in told.items():
+        check_choice(f"kinds[{name!r}]", kind, KINDS)
+        if name in texts and kind != "category":
+            raise DataError(
+                f"column {name!r} does not hold numbers, so it cannot be of kind {kind!r}. "
+                "Convert it, or leave it out of kinds=."
+            )
+        if kind == "category" and not categories:
+            raise DataError(
+                f"only the method 'mixture' takes a category such as {name!r}. Use that, or pass "
+                "the column as a covariate."
+            )
+    return told
+
+
 def _are_values(names: Any, frame: pd.DataFrame) -> bool:
     """Whether a column's data was passed for its name. A lazy one is not looked into."""
     if not (hasattr(names, "dtype") and np.ndim(names)):
@@ -211,8 +300,13 @@ def assign_roles(
     missing_values: Any = None,
     not_applicable: Any = None,
     id: Any = None,
+    kinds: Any = None,
+    categories: bool = False,
 ) -> Roles:
-    """Turn the arguments of `fit` into roles, using only the frame's names and dtypes."""
+    """Turn the arguments of `fit` into roles, using only the frame's names and dtypes.
+
+    Only a method that takes `categories` can check a column that holds no numbers.
+    """
     options = {"weights": weights, "by": by, "covariates": covariates, "id": id}
     for option, names in {"columns": columns, **options}.items():
         if _are_values(names, frame):
@@ -231,14 +325,25 @@ def assign_roles(
     categorical = [name for name in given["covariates"] if _is_categorical(frame[name])]
     trusted = [name for name in given["covariates"] if name not in categorical]
     numeric = [*checked, *trusted]
+    texts = [name for name in checked if _holds_labels(frame[name])]
+    if texts and not categories:
+        raise DataError(
+            f"column {texts[0]!r} has dtype {frame[texts[0]].dtype} and does not hold real "
+            "numbers. Convert it (pandas.to_numeric), leave it out, or use the method 'mixture'."
+        )
     for name in [*numeric, *given["weights"]]:
-        check_numbers(frame[name])
+        if name not in texts:
+            check_numbers(frame[name])
+    told = _kinds(kinds, checked, texts, categories)
     check_width(len(numeric))
+    numeric = [name for name in numeric if name not in texts]
     transforms = per_column("transform", transform, numeric, numeric)
     missing = per_column("missing_values", missing_values, numeric, numeric)
     outside = per_column("not_applicable", not_applicable, checked, numeric)
 
     def variable(name: Hashable) -> Variable:
+        if name in texts:
+            return Variable(name, kind="category", labels=())
         absent = _codes("missing_values", missing.get(name))
         inapplicable = _codes("not_applicable", outside.get(name))
         if both := set(absent) & set(inapplicable):
@@ -246,11 +351,12 @@ def assign_roles(
                 f"code {listing(both)} of column {name!r} is in both missing_values= and "
                 "not_applicable=. Drop it from one."
             )
-        kind = transforms.get(name) or "none"
-        check_choice("transform", kind, (*NAMES, "auto"))
-        if kind == "auto":
-            return Variable(name, Transform(), absent, inapplicable, auto=True)
-        return Variable(name, Transform(kind), absent, inapplicable)
+        scale = transforms.get(name) or "none"
+        check_choice("transform", scale, (*NAMES, "auto"))
+        if told.get(name) == "category":
+            scale = "none"
+        transform = Transform() if scale == "auto" else Transform(scale)
+        return Variable(name, transform, absent, inapplicable, scale == "auto", kind=told.get(name))
 
     return Roles(
         variables=tuple(map(variable, checked)),

@@ -40,7 +40,7 @@ def few_rows(n: int) -> Array:
 def glance(variable: Variable, records: pd.DataFrame) -> Array:
     """The sorted values in a few rows that are neither codes nor absurd."""
     column = records[variable.name]
-    values = to_floats(column)[few_rows(len(column))]
+    values = variable.floats(column)[few_rows(len(column))]
     if codes := (*variable.missing_values, *variable.not_applicable):
         values = values[~matches(values, codes, column.dtype)]
     return np.sort(values[np.abs(values) < HUGE])

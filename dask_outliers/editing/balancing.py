@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_outliers.data.cells import MISSING, SUSPECT
+from dask_outliers.data.cells import MISSING, NOT_APPLICABLE, SUSPECT
 from dask_outliers.data.dtypes import representable
 from dask_outliers.data.ranges import Range
 from dask_outliers.editing import statuses
+from dask_outliers.editing.constraints import constrain
 from dask_outliers.editing.mending import out_of_range
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.numerics.arrays import Array
@@ -37,12 +38,13 @@ def _round(limits: list[Range], amounts: Array, cells: Array) -> None:
 def _share_out(rules: RuleSet, limits: list[Range], amounts: Array, free: Array) -> None:
     """Move the `free` cells in proportion to their size, until the relations hold."""
     equations = [relation.equation for relation in rules.relations]
-    weights = np.array([equation.weights for equation in equations])
+    related = np.array([equation.weights for equation in equations]).any(axis=0)
     gaps = np.array([equation.residual(amounts) for equation in equations]).T
-    rows = np.flatnonzero((np.abs(gaps) > 0).any(axis=1) & free[weights.any(axis=0)].any(axis=0))
+    rows = np.flatnonzero((np.abs(gaps) > 0).any(axis=1) & free[related].any(axis=0))
     own = amounts[:, rows]
     free = free[:, rows]
-    size = np.where(free, np.abs(own) + _TINY, 0).T / np.maximum(np.abs(weights).max(0), _TINY)
+    weights = np.array([equation.gradient(own) for equation in equations]).transpose(2, 0, 1)
+    size = np.where(free, np.abs(own) + _TINY, 0).T / np.maximum(np.abs(weights).max(1), _TINY)
     system = weights * ~np.isnan(gaps[rows, :, None])
     moves = system * size[:, None]
     norm = np.sqrt((moves * system).sum(axis=2, keepdims=True))
@@ -114,6 +116,11 @@ def _within_rules(work: Treatment, fills: bool) -> Treated:
     new &= ~refused
     _round(standing.limits, amounts, new)
     state = standing.reported.state.copy()
+    state[modelled] = np.where(
+        missing[modelled] & (work.state == NOT_APPLICABLE) & ~new[modelled],
+        NOT_APPLICABLE,
+        state[modelled],
+    )
     replaced = blamed & ~refused & (work.outliers == "replace")
     state[~missing & ((new & (amounts != given)) | replaced)] = SUSPECT
     pulled = (work.state == SUSPECT).any(axis=0) & ~blamed & (work.outliers == "winsorize")
@@ -123,6 +130,7 @@ def _within_rules(work: Treatment, fills: bool) -> Treated:
 
 def finished(work: Treatment, *, fills: bool = True) -> Treated:
     """The result of a treatment. Without `fills`, a missing cell stays so even if it is deduced."""
+    constrain(work)
     if work.model.rules:
         return _within_rules(work, fills)
     pulled = work.outliers == "winsorize"

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, factorize
 from dask_outliers.data.ranges import Range
 from dask_outliers.data.roles import as_names
@@ -95,12 +94,12 @@ class Candidates:
         """The donors as `method` sees them."""
         pools, _, positions, groups, weights, values = self.entries
         p = len(limits)
-        metric = classes.model.estimate
+        metric = classes.model.predicting.metric
+        layout = classes.model.layout
         has = ~np.isnan(values[-p:])
-        given = np.array(
-            [to_floats(self.records[name]) for name in classes.model.layout.modelled_names]
-        )
-        low, high = np.array([(limit.low, limit.high) for limit in limits]).T[:, :, None]
+        variables = (layout.roles.variables[j] for j in layout.modelled)
+        given = np.array([each.floats(self.records[each.name]) for each in variables])
+        low, high = np.array([(limit.least, limit.most) for limit in limits]).T[:, :, None]
         weights = weights / weights.max(initial=1e-300)
         last = len(metric) - 1
         if method == "poem" and not classes.leaves:
@@ -134,7 +133,11 @@ def candidates(
     priority = uniforms(exam.keys, seed, _POOL_STREAM) + (holes.any(axis=0) & complete_first)
     pools = classes.of(exam.frame, cells.groups)
     tier, rows = np.nonzero(usable & (pools >= 0))
-    own = (cells.groups[rows], exam.weights[rows], cells.values.take(rows, axis=1))
+    own = (
+        cells.groups[rows],
+        exam.weights[rows],
+        exam.model.predicting.matching(cells.values.take(rows, axis=1)),
+    )
     entries = _Entries(pools[tier, rows], priority[rows], exam.offset + rows, *own)
     names = dict.fromkeys([*layout.modelled_names, *as_names(layout.roles.id)])
     return Candidates(entries, exam.frame[list(names)].take(rows), size).trimmed()

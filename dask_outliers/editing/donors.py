@@ -58,7 +58,8 @@ class Matching:
         pools = self.classes.of(exam.frame, work.groups)
         draws = uniforms(exam.keys, self.seed, _TIE_STREAM)
         everyone = Recipients(trusted, needs, pools, work.groups, draws, exam.positions)
-        return everyone.take(np.flatnonzero(needs.any(axis=0)))
+        some = everyone.take(np.flatnonzero(needs.any(axis=0)))
+        return some._replace(values=self.model.predicting.matching(some.values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +104,18 @@ class Donation:
             donor[positions[here] - exam.offset] = chosen[here]
         cells = work.open & (donor >= 0)
         values = np.full(cells.shape, np.nan)
-        for j, name in enumerate(exam.model.layout.modelled_names):
-            values[j, cells[j]] = to_floats(self.records[name].take(donor[cells[j]]))
-        work.write(cells, values)
+        layout = exam.model.layout
+        for j, variable in enumerate(layout.roles.variables[j] for j in layout.modelled):
+            values[j, cells[j]] = variable.floats(self.records[variable.name].take(donor[cells[j]]))
+        work.write(cells, values, means=True)  # as they are, since a donor's value is possible
+        if exam.model.predicting.stands_in and work.open.any():
+            warnings.warn(
+                "some records have no donor, so the model's own draws stand in. Pass donors= to "
+                "take them from another frame, or raise max_uses= or pool_size=.",
+                DataWarning,
+                stacklevel=2,
+            )
+            work.with_draws(exam.model.predictor, exam.chance(self.matching.seed))
         return donor
 
     def copy_exactly(self, columns: Columns, treated: Treated, donor: Array) -> None:
@@ -113,6 +123,8 @@ class Donation:
         layout = self.matching.model.layout
         for j, name in zip(layout.modelled, layout.modelled_names, strict=True):
             given = self.records[name]
+            if layout.roles.variables[j].labels is not None:
+                continue
             if pd.Series(columns[name][:0]).dtype == given.dtype and not isinstance(
                 given.dtype, pd.SparseDtype
             ):
@@ -130,8 +142,8 @@ def _nullable(ids: pd.Series, declared: Any) -> Any:
     return ids.array
 
 
-def _allot(queue: _Queue, pools: Pools, max_uses: int) -> tuple[Array, Array]:
-    if queue.total > queue.size:
+def _allot(queue: _Queue, pools: Pools, max_uses: int, model: Model) -> tuple[Array, Array]:
+    if queue.total > queue.size and not model.predicting.stands_in:
         warnings.warn(
             f"{queue.total:,} records need a donor, and the donors can serve {queue.size:,}: the "
             "rest stay unfilled. Raise max_uses= or pool_size=.",
@@ -142,33 +154,41 @@ def _allot(queue: _Queue, pools: Pools, max_uses: int) -> tuple[Array, Array]:
 
 
 def gather(
-    frame: Frame, matching: Matching, method: str, pool_size: int | None, max_uses: int | None
+    frame: Frame,
+    givers: Frame,
+    matching: Matching,
+    method: str,
+    pool_size: int | None,
+    max_uses: int | None,
 ) -> Donation:
-    """Gather the donors in one pass, and allot them in another if their use is capped."""
+    """Gather donors from `givers` in one pass, and allot them in another if their use is capped."""
     size = POOL_SIZE if pool_size is None else pool_size
     check_count("pool_size", size)
     if max_uses is not None:
         check_count("max_uses", max_uses)
     model = matching.model
     roles = model.layout.roles
-    known = schema(frame)
+    known = schema(givers)
+    roles.check(schema(frame), with_id=True)
     roles.check(known, with_id=True)
     if model.predictor is None:
         raise DataError("this model has no free variable to match donors on. Use method='mean'.")
-    narrow = frame[[name for name in known.columns if name in {*roles.fitted, roles.id}]]
 
-    def over_file(statistic: Any, *arguments: Any) -> Any:
+    def over_file(rows: Frame, statistic: Any, *arguments: Any) -> Any:
+        narrow = rows[[name for name in schema(rows).columns if name in {*roles.fitted, roles.id}]]
         job = Job(Examiner(model, statistic, matching.limits), *arguments)
         return reduce_placed_rows(narrow, job, model.layout.block_rows)
 
-    found = over_file(candidates, matching.classes, size, matching.seed, method != "poem")
+    found = over_file(givers, candidates, matching.classes, size, matching.seed, method != "poem")
     pools = found.pools(
         matching.classes, [matching.limits[j] for j in model.layout.modelled], method
     )
     allotted = None
     if max_uses is not None:
-        queue = over_file(_queue, matching, int(max_uses) * int(pools.record.max(initial=-1) + 1))
-        allotted = _allot(queue, pools, max_uses)
+        queue = over_file(
+            frame, _queue, matching, int(max_uses) * int(pools.record.max(initial=-1) + 1)
+        )
+        allotted = _allot(queue, pools, max_uses, model)
     records = found.records.reset_index(drop=True)
     names = pd.array(found.entries.positions, dtype="Int64")
     if roles.id is not None:

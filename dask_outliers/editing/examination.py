@@ -12,7 +12,7 @@ import pandas as pd
 
 from dask_outliers.data.labels import record_keys
 from dask_outliers.data.moments import weights_of
-from dask_outliers.data.ranges import Range, ranges
+from dask_outliers.data.ranges import Range
 from dask_outliers.editing import mending
 from dask_outliers.editing.balancing import Treated, finished
 from dask_outliers.editing.standing import Standing
@@ -21,6 +21,9 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import Verdict
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
+
+#: Means, draws, or draws only for the kinds of column whose means are no possible values.
+FILLS = ("mean", "draw", "auto")
 
 
 class Examination(Verdict):
@@ -37,7 +40,7 @@ class Examination(Verdict):
         self.frame = frame
         self.offset = offset
         self._limits = limits
-        self._treated: dict[str, Treated] = {}
+        self._treated: dict[tuple[str, str], Treated] = {}
 
     @property
     def positions(self) -> Array:
@@ -56,7 +59,7 @@ class Examination(Verdict):
         roles = self.model.layout.roles
         if roles.id is None:
             return self.positions
-        return record_keys(self.frame, roles.id, [variable.name for variable in roles.numeric])
+        return record_keys(self.frame, roles.id, roles.numeric)
 
     def chance(self, seed: int) -> Callable[[Any, int], Array]:
         """A function that gives uniform numbers for some rows, from a numbered stream."""
@@ -69,7 +72,7 @@ class Examination(Verdict):
 
     def _mend(self, verdict: Verdict) -> Standing:
         self.model.check_predicts()
-        limits = self._limits or ranges(self.model.layout.roles, self.frame, None)
+        limits = self._limits or self.model.ranges(self.frame)
         return mending.mended(verdict, limits)
 
     @cached_property
@@ -89,11 +92,16 @@ class Examination(Verdict):
         """The outliers treated, and the other open cells still to fill."""
         return Treatment(self.standing(outliers), outliers)
 
-    def treated(self, outliers: str) -> Treated:
-        """The rows with their outliers treated, and means in their gaps."""
-        if outliers not in self._treated:
-            self._treated[outliers] = finished(self.treatment(outliers).with_means())
-        return self._treated[outliers]
+    def treated(self, outliers: str, fill: str = "mean") -> Treated:
+        """The rows with their outliers treated, and one of the `FILLS` in their gaps."""
+        if (outliers, fill) not in self._treated:
+            work = self.treatment(outliers)
+            if fill == "draw":
+                work.with_draws(self.model.predictor, self.chance(self.model.seed))
+            elif fill == "auto":
+                work.with_possible_values(self.chance(self.model.seed))
+            self._treated[outliers, fill] = finished(work.with_means())
+        return self._treated[outliers, fill]
 
     @cached_property
     def edited(self) -> tuple[Standing, Treated]:

@@ -22,6 +22,8 @@ _LEAST_LOG_ODDS = float(np.log(0.01))
 
 def counted(variable: Variable, column: pd.Series) -> Array:
     """The values that count in a total, and NaN for codes. What only the fit sets aside counts."""
+    if variable.domain.kind == "category":
+        return np.full(len(column), np.nan)
     values = to_floats(column)
     codes = [code for code in variable.not_applicable if code != variable.set_aside]
     coded = matches(values, (*variable.missing_values, *codes), column.dtype)
@@ -51,9 +53,10 @@ class ExpectedErrors:
         predictions: Mapping[Any, Hashable] | None,
     ) -> None:
         roles = model.layout.roles
-        self.names = model.columns if columns is None else list(dict.fromkeys(as_names(columns)))
+        numbers = [name for name, kind in model.kinds.items() if kind != "category"]
+        self.names = numbers if columns is None else list(dict.fromkeys(as_names(columns)))
         if not self.names:
-            raise ValueError("columns= names no variable.")
+            raise ValueError("columns= names no variable that has a total.")
         if not isinstance(predictions, Mapping | None):
             raise TypeError("predictions= must map each variable to the name of a column.")
         self.predictions = dict(predictions or {})
@@ -62,6 +65,8 @@ class ExpectedErrors:
                 raise DataError(
                     f"the model has no variable {name!r}. {nearest(name, model.columns)}"
                 )
+            if name not in numbers:
+                raise DataError(f"{name!r} is a category, and has no total. Leave it out.")
         self.reads = [*roles.fitted, *self.predictions.values()]
         roles.check(known)
         check_present(known, self.reads)

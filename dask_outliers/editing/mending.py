@@ -22,7 +22,7 @@ def out_of_range(model: Model, limits: list[Range], amounts: Array) -> Array:
     slack = model.rules.widest_slack
     beyond = np.abs(amounts) >= HUGE
     for j, limit in enumerate(limits):
-        beyond[j] |= (amounts[j] < limit.least - slack) | (amounts[j] > limit.high + slack)
+        beyond[j] |= (amounts[j] < limit.least - slack) | (amounts[j] > limit.most + slack)
     return beyond
 
 

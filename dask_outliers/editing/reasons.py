@@ -11,10 +11,10 @@ from dask_outliers.data.ranges import Range
 from dask_outliers.editing.slips import Doubted, Repairs, candidates
 from dask_outliers.editing.suspects import Suspects, hidden
 from dask_outliers.model.model import Model
+from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import HUGE, Array, ratio
-from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.evidence import clean_log_density, noise_log_density
-from dask_outliers.numerics.gaussian import from_covariates, predict
+from dask_outliers.numerics.evidence import noise_log_density
+from dask_outliers.numerics.gaussian import from_covariates
 from dask_outliers.numerics.slips import PLAIN, SWAP
 
 #: A slip is offered when it is this many times as likely as all other explanations together,
@@ -44,10 +44,11 @@ def _by_variable(limits: list[Range], values: Array) -> Array:
     return np.array([x.transform.invert(row) for x, row in zip(limits, values, strict=True)])
 
 
-def _noise(rows: _Rows, estimate: Estimate, limits: list[Range], log_slope: Array) -> Array:
+def _noise(rows: _Rows, predictor: Predictor, limits: list[Range], log_slope: Array) -> Array:
     """For each suspect cell, the log of the odds and density of its being noise; 0 for others."""
+    estimate = predictor.estimate
     k = estimate.n_covariates
-    center = predict(hidden(rows.values, rows.suspect), rows.groups, estimate)[0][k:]
+    center = predictor.centers(hidden(rows.values, rows.suspect), rows.groups, limits)
     density = noise_log_density(
         np.nan_to_num(rows.written),
         _by_variable(limits, center),
@@ -94,34 +95,35 @@ def _winners(repairs: Repairs, left: Array, score: Array, no_slip: Array) -> Arr
 
 
 def _best_slips(
-    rows: _Rows, estimate: Estimate, limits: list[Range], first: bool
+    rows: _Rows, predictor: Predictor, limits: list[Range], first: bool
 ) -> tuple[Repairs, Array, Array]:
     """The winning repair of the rows that have one, the repaired rows, and their suspects left."""
     groups = rows.groups
+    estimate = predictor.estimate
     center = from_covariates(rows.values, groups, estimate)
     spread = estimate.residual_spread[groups].T
     low, high = (_by_variable(limits, center + side * _REACH * spread) for side in (-1, 1))
     repairs = candidates(Doubted(rows.written, low, high, rows.suspect, rows.rival), limits)
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
-    noise = _noise(rows, estimate, limits, log_slope)
+    noise = _noise(rows, predictor, limits, log_slope)
     values, weight = _applied(rows, repairs, limits, log_slope)
 
     # Each repair is tried as the row's only error, and with noise in the suspects it leaves.
     row = repairs.row
     left = rows.suspect[:, repairs.row] & np.isnan(repairs.new)
-    alone, p_value = clean_log_density(values, groups[row], estimate)
+    alone, p_value = predictor.log_density(values, groups[row], limits)
     more = np.flatnonzero(left.any(axis=0))
     with_noise = np.full(len(row), -np.inf)
     rest = hidden(values[:, more], left[:, more])
-    density, p_rest = clean_log_density(rest, groups[row[more]], estimate)
+    density, p_rest = predictor.log_density(rest, groups[row[more]], limits)
     with_noise[more] = density + (noise[:, row[more]] * left[:, more]).sum(axis=0)
     left &= with_noise > alone
     p_value[more] = np.where(with_noise[more] > alone[more], p_rest, p_value[more])
     score = weight + np.log(_FURTHER_ERROR) + np.logaddexp(alone, with_noise)
 
-    extreme = clean_log_density(rows.values, groups, estimate)[0]
+    extreme = predictor.log_density(rows.values, groups, limits)[0]
     extreme += np.log(_FURTHER_ERROR / _FIRST_ERROR) * first
-    plain = clean_log_density(hidden(rows.values, rows.suspect), groups, estimate)[0]
+    plain = predictor.log_density(hidden(rows.values, rows.suspect), groups, limits)[0]
     no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
 
     best = _winners(repairs, left, score, no_slip)
@@ -147,6 +149,7 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
     """
     values = cells.values.copy()
     written = cells.amounts[model.layout.modelled]
+    written[[limit.domain.kind == "category" for limit in limits]] = np.nan
     written[np.isnan(values[len(values) - len(limits) :]) | (np.abs(written) >= HUGE)] = np.nan
     for row, limit in zip(written, limits, strict=True):
         row[:] = limit.typed(row)
@@ -169,7 +172,7 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
         for start in range(0, len(waiting), size):
             at = waiting[start : start + size]
             some = _Rows(*(part[..., at] for part in rows))
-            repairs, repaired, left = _best_slips(some, model.estimate, limits, first=turn == 0)
+            repairs, repaired, left = _best_slips(some, model.predicting, limits, first=turn == 0)
             at = at[repairs.row]
             values[:, at] = repaired
             rows.suspect[:, at] = left

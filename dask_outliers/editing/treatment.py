@@ -12,12 +12,10 @@ from dask_outliers.editing.standing import Standing
 from dask_outliers.editing.suspects import hidden
 from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.gaussian import from_covariates
 
 MODES = ("keep", "edit", "winsorize", "replace")
 #: Shares of the way from the centre to the cutoff at which a winsorized row is tried.
 _PULLS = (1, 0.9999, 0.99, 0.98, 0.96, 0.93, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5)
-_HAIR = 1e-9  # more than the rounding of a squared distance
 
 
 class Treatment:
@@ -74,7 +72,7 @@ class Treatment:
         self.trusted[:, rows] = hidden(self.trusted[:, rows], observed)
 
     def _winsorize(self, rows: Array) -> None:
-        """Hulliger's equation 3, stopping a hair inside the cutoff so that the row then passes.
+        """Pull rows in to the cutoff.
 
         A row that rounding or a bound puts back outside is pulled further, if that is enough.
         """
@@ -82,15 +80,18 @@ class Treatment:
         k = model.estimate.n_covariates
         values = self.trusted[:, rows]
         groups = self.groups[rows]
-        scores = model.assess(values, groups)
-        center = from_covariates(values, groups, model.estimate)
-        cutoff = model.cutoffs[groups, scores["n_observed"]] * (1 - _HAIR)
-        away = (values[k:] - center) * np.sqrt(cutoff / np.maximum(scores["distance2"], cutoff))
+
+        def edited() -> Array:
+            return model.predicting.centers(self.standing.suspects.repaired, groups, self.limits)
+
+        center, away = model.detector.inward(model, values, groups, edited)
         new = np.empty_like(away)
         left = np.arange(len(rows))
         for share in _PULLS:
             pulled = zip(self.limits, center[:, left] + share * away[:, left], strict=True)
-            written = self._writable(np.array([x.transform.invert(row) for x, row in pulled]))
+            written = self._writable(
+                np.array([x.domain.nearest(x.transform.invert(row)) for x, row in pulled])
+            )
             trial = np.vstack(
                 [values[:k, left], *map(lambda x, row: x.read(row), self.limits, written)]
             )
@@ -100,9 +101,8 @@ class Treatment:
             self.trusted[:, rows[left[kept]]] = trial[:, kept]
             if not len(left := left[outside]):
                 break
-        changed = ~np.isnan(new) & (
-            new != self.standing.cells.take(rows).amounts[model.layout.modelled]
-        )
+        changed = ~np.isnan(new) & (center != values[k:])
+        changed &= new != self.standing.cells.take(rows).amounts[model.layout.modelled]
         self._mark(rows, changed)
         self.new[:, rows] = np.where(changed, new, np.nan)
 
@@ -115,32 +115,50 @@ class Treatment:
     @property
     def open(self) -> Array:
         """The cells that still need a value."""
-        return (self.state == MISSING) | ((self.state == SUSPECT) & np.isnan(self.new))
+        return ((self.state == MISSING) | (self.state == SUSPECT)) & np.isnan(self.new)
 
-    def write(self, cells: Array, values: Array) -> Self:
-        """Give some cells the nearest values that their columns can hold."""
+    def write(self, cells: Array, values: Array, *, means: bool = False) -> Self:
+        """Give some cells the nearest values that their columns can hold.
+
+        `means` may lie between the levels of a scale, and need not be whole, so that totals hold.
+        """
         for j, limit in enumerate(self.limits):
             rows = np.flatnonzero(cells[j])
-            self.new[j, rows] = limit.writable(values[j, rows])
+            own = values[j, rows]
+            self.new[j, rows] = limit.writable(own if means else limit.domain.nearest(own))
         return self
 
     def with_means(self) -> Self:
         """A missing cell gets its mean, which keeps totals; a suspect one its median."""
         if predictor := self.model.predictor:
-            missing = self.state == MISSING
+            missing = self.open & (self.state == MISSING)
             suspect = self.open & ~missing
-            self.write(missing, predictor.means(self.trusted, self.groups, missing, self.limits))
+            means = predictor.means(self.trusted, self.groups, missing, self.limits)
+            self.write(missing, means, means=True)
             if suspect.any():
                 medians = predictor.quantiles(self.trusted, self.groups, suspect, self.limits, 0.5)
                 self.write(suspect, medians)
         return self
 
     def with_draws(
-        self, predictor: Predictor | None, chance: Callable[[Array, int], Array]
+        self,
+        predictor: Predictor | None,
+        chance: Callable[[Array, int], Array],
+        among: Array | bool = True,
     ) -> Self:
-        if predictor:
-            cells = self.open
+        """Draw the open cells, or those `among` them. Later predictions use the draws."""
+        cells = self.open & among
+        if predictor and cells.any():
             self.write(
                 cells, predictor.draws(self.trusted, self.groups, cells, self.limits, chance)
             )
+            for place, limit in enumerate(self.limits, len(self.trusted) - len(self.limits)):
+                rows = cells[place - len(self.trusted)]
+                self.trusted[place, rows] = limit.read(self.new[place - len(self.trusted), rows])
         return self
+
+    def with_possible_values(self, chance: Callable[[Array, int], Array]) -> Self:
+        """Draws for the gaps of the kinds whose means are no possible values, then means."""
+        discrete = np.array([limit.domain.discrete for limit in self.limits], bool)
+        gaps = discrete[:, None] & (self.state == MISSING)
+        return self.with_draws(self.model.predictor, chance, gaps).with_means()

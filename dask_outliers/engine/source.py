@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -130,6 +131,8 @@ class Source:
     ----------
     copies
         Present every group this many times over, so that several settings share their passes.
+    wide
+        Whether there may be more columns than rows.
     progress
         Is told of each pass and partition.
 
@@ -151,11 +154,13 @@ class Source:
         cache: bool | str,
         copies: int = 1,
         progress: Progress | None = None,
+        wide: bool = False,
     ) -> None:
         self._progress = progress
+        self._wide = wide
         self._frames, self._copies, self.seed = Partitions.of(frame, roles.fitted), copies, seed
         self.census: Census = self._frames.map(Job(_census, roles)).reduce(progress)
-        self.layout = layout = self.census.layout(roles)
+        self.layout = layout = self.census.layout(roles, wide=wide)
         self._converter = _Converter(layout, self.census.largest_weight)
         self._offsets = np.cumsum([0, *self.census.lengths[:-1]]).tolist()
 
@@ -185,6 +190,12 @@ class Source:
         pieces = self._records
         return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
 
+    def described(self, roles: Roles) -> Source:
+        """The same source under roles that say more of its columns, and convert them alike."""
+        source = copy.copy(self)
+        source.layout = replace(self.layout, roles=roles)
+        return source
+
     def reopened(self, roles: Roles) -> Source:
         """The same frame under other roles, with the passes so far counted."""
         if roles == self.layout.roles:
@@ -196,6 +207,7 @@ class Source:
             cache=self._cache,
             copies=self._copies,
             progress=self._progress,
+            wide=self._wide,
         )
         source.n_passes += self.n_passes
         source._opening_passes, source._caches = source.n_passes, self._caches

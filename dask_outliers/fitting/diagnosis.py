@@ -14,8 +14,10 @@ from dask_outliers.data.roles import Roles
 from dask_outliers.data.transforms import Transform
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
+from dask_outliers.methods.base import Method
 from dask_outliers.methods.loops.copies import copied_rows
 from dask_outliers.model.model import Model
+from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
 
 _STRONG_SKEW = 0.4  # that of a lognormal whose log has a standard deviation of 2/3
@@ -64,7 +66,14 @@ def _codes(few: dict[Hashable, Array]) -> list[str]:
     return [f"{_joined(parts)}, {ending}"] if parts else []
 
 
-def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: Model) -> list[str]:
+def _skew(
+    roles: Roles,
+    rows: pd.DataFrame,
+    few: dict[Hashable, Array],
+    model: Model,
+    *,
+    harmless: bool = False,
+) -> list[str]:
     def skewed(ordered: Array) -> bool:
         least = _STRONG_SKEW + shapes.skew_noise(max(len(ordered), 1)) / 2
         if not len(ordered) or abs(shapes.skew(ordered)) < least:
@@ -84,6 +93,11 @@ def _skew(roles: Roles, rows: pd.DataFrame, few: dict[Hashable, Array], model: M
         scores = model.judge(rows.take(shapes.few_rows(len(rows))))["outlier_score"]
         if np.mean(scores > model.threshold) < _MANY_FLAGS:
             return []
+    if harmless:
+        return [
+            f"column {listing(names)} is strongly skewed. The flags and fills allow for that, but "
+            "center, scatter and the plots are on the raw scale. Pass transform='auto' for those."
+        ]
     return [
         f"column {listing(names)} is strongly skewed, so large true values look like errors and "
         "small errors go unseen. Pass transform='auto' or transform='log'."
@@ -110,14 +124,52 @@ def _never_together(source: Source) -> list[str]:
     return [message] if pairs else []
 
 
-def diagnose(source: Source, model: Model) -> list[str]:
+def diagnose(source: Source, model: Model, method: Method) -> list[str]:
     """What a user should know of the data before trusting the model."""
     roles = source.layout.roles
     rows = shapes.weighed(source.records, roles)
     few = {v.name: shapes.glance(v, rows) for v in roles.numeric}
-    shape = copied_rows(source) or [
-        *_ties(roles, rows, few),
-        *_codes(few),
-        *_skew(roles, rows, few, model),
-    ]
+    if method.whole_files:
+        numbers = [v for v in roles.variables if not v.domain.closed]
+        # A spike at 0 is ordinary, and so are the few values of a count.
+        tied = [
+            v for v in numbers if shapes.middle_tie(few[v.name])[0] and len(v.domain.points) < 2
+        ]
+        ties = _ties(replace(roles, variables=tuple(tied)), rows, few)
+        skew = _skew(replace(roles, variables=tuple(numbers)), rows, few, model, harmless=True)
+        few = {v.name: few[v.name] for v in roles.numeric if v.domain.kind != "category"}
+    else:
+        ties = _ties(roles, rows, few)
+        skew = _skew(roles, rows, few, model)
+    shape = copied_rows(source) or [*ties, *_codes(few), *skew]
     return [*shape, *_never_together(source)]
+
+
+def review(source: Source, model: Model, method: Method) -> list[str]:
+    """What a user should know of the finished model: values that it skips, and many flags."""
+    found = []
+    roles = model.layout.roles
+    named = {v.name for v in source.layout.roles.numeric if not v.auto}
+    if outside := [
+        f"{n:,} of {name!r}" for name, n in model.n_untransformable.items() if name in named
+    ]:
+        found.append(
+            f"the transform cannot take some values: {_joined(outside)}. They are neither checked "
+            "nor used. Pass transform='auto' to have them checked, or name them in not_applicable=."
+        )
+    rows = shapes.weighed(source.records, roles)
+    scores = model.judge(rows.take(shapes.few_rows(len(rows))))
+    share = model.flags(scores).sum() / max(is_judged(scores).sum(), 1)
+    if share > _MANY_FLAGS and not copied_rows(source):
+        causes = (
+            "have a wrong unit or a code for no answer, or belong to a small group of their own"
+        )
+        advice = "Look at the edits, and at missing_values= and by=."
+        if not method.whole_files:
+            causes = "be a population of their own, or lie in a skewed tail or off a curve"
+            advice = "Try by=, transform='auto' or the method 'mixture'."
+        found.append(
+            f"the model flags {share:.0%} of the rows, which is more than errors commonly "
+            f"account for. They may {causes}. {advice}"
+        )
+    return found

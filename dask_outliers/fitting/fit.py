@@ -12,12 +12,14 @@ from typing import Any
 
 from dask_outliers.data.auto_transform import beyond_logs, choose_transforms
 from dask_outliers.data.roles import assign_roles
+from dask_outliers.data.shapes import weighed
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.engine.progress import shown
 from dask_outliers.engine.resources import single_threaded_blas
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataWarning, check_choice
-from dask_outliers.fitting.diagnosis import diagnose
+from dask_outliers.fitting.description import with_domains
+from dask_outliers.fitting.diagnosis import diagnose, review
 from dask_outliers.fitting.reduction import Reduction
 from dask_outliers.methods.base import Method, check_count
 from dask_outliers.model.model import Model
@@ -39,19 +41,30 @@ def opened(
     copies: int = 1,
     progress: bool | None = None,
     title: str = "fit",
+    whole_files: bool = False,
     **roles: Any,
 ) -> Iterator[Source]:
     """Check the arguments, then open the frame for fitting. `title` labels its progress."""
     check_choice("progress", progress, (None, True, False))
     check_choice("cache", cache, ("auto", True, False))
     seed = check_seed(seed)
-    assigned = assign_roles(schema(frame), **roles)
+    assigned = assign_roles(schema(frame), categories=whole_files, **roles)
     with single_threaded_blas(), shown(title, progress) as watcher:
-        source = Source(frame, assigned, seed=seed, cache=cache, copies=copies, progress=watcher)
-        chosen = source.reopened(choose_transforms(source.layout.roles, lambda: source.records))
+        source = Source(
+            frame,
+            assigned,
+            seed=seed,
+            cache=cache,
+            copies=copies,
+            progress=watcher,
+            wide=whole_files,
+        )
+        rows = weighed(source.records, assigned)
+        chosen = source.reopened(choose_transforms(source.layout.roles, rows, ties=not whole_files))
         outside = chosen.census.untransformable
         with contextlib.closing(source):
-            yield chosen.reopened(beyond_logs(chosen.layout.roles, lambda: source.records, outside))
+            chosen = chosen.reopened(beyond_logs(chosen.layout.roles, rows, outside))
+            yield chosen.described(with_domains(chosen.layout.roles, rows))
 
 
 def warn(messages: tuple[str, ...]) -> None:
@@ -64,12 +77,13 @@ def warn(messages: tuple[str, ...]) -> None:
 
 
 def fit(frame: Frame, method: Method, **options: Any) -> Model:
-    with opened(frame, title=method.name, **options) as source:
+    with opened(frame, title=method.name, whole_files=method.whole_files, **options) as source:
         reduction = Reduction.of(source, method)
         inner = None
         if reduced := reduction.reduced():
             inner = method.fit(reduced)
-            inner = replace(inner, warnings=(*diagnose(reduced, inner), *inner.warnings))
+            inner = replace(inner, warnings=(*diagnose(reduced, inner, method), *inner.warnings))
         model = reduction.around(inner, method)
+        model = replace(model, warnings=(*model.warnings, *review(source, model, method)))
     warn(model.warnings)
     return model

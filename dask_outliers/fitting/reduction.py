@@ -9,14 +9,16 @@ import numpy as np
 
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles
-from dask_outliers.data.shapes import weighed
+from dask_outliers.data.shapes import few_rows, weighed
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
 from dask_outliers.methods.base import Method, model_fields
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE
-from dask_outliers.rules.relations import Relation, find_relations
+from dask_outliers.rules.orders import find_orders
+from dask_outliers.rules.relations import Relation, find_formulas, find_relations
 from dask_outliers.rules.ruleset import RuleSet
+from dask_outliers.rules.skips import find_skips
 
 #: The methods that themselves deal with a variable that follows from the covariates.
 _FIT_EXACTLY = ("mm", "scale-ratio", "hidiroglou-berthelot")
@@ -43,20 +45,38 @@ class Reduction:
     def of(cls, source: Source, method: Method) -> Reduction:
         roles = source.layout.roles
         p = len(roles.variables)
-        cells = Layout(replace(roles, categorical=(), by=())).cells(weighed(source.records, roles))
+        rows = weighed(source.records, roles)
+        cells = Layout(replace(roles, categorical=(), by=())).cells(rows)
         empty = np.flatnonzero(source.census.observed == 0).tolist()
-        relations = find_relations(cells, empty)
+        relations = find_relations(cells, empty, roles.categories)
         if method.name in _FIT_EXACTLY:
             relations = [each for each in relations if not _follows_from_covariates(each, p)]
+        if method.whole_files:
+            left_out = [*empty, *roles.categories, *(each.dependent for each in relations)]
+            steps = np.array([variable.domain.step for variable in roles.numeric])
+            relations += find_formulas(cells, left_out, steps)
         linked = any(len(relation.equation.members) > 1 for relation in relations)
-        if not linked and len(relations) + len(empty) in (0, p):
-            if relations and empty:  # the method will say that nothing varies
-                source = source.reopened(_without(roles, empty))
-            return cls(source)
-        usable = (np.abs(cells.amounts) < HUGE) & ~cells.not_applicable
-        pairs = zip(cells.amounts, usable, strict=True)
-        typical = np.array([np.median(v[seen]) if seen.any() else np.nan for v, seen in pairs])
-        return cls(source, RuleSet(tuple(relations), tuple(empty), typical))
+        if (
+            not linked and len(relations) + len(empty) == p
+        ):  # the method will say that nothing varies
+            return cls(source.reopened(_without(roles, empty)) if relations else source)
+        rules = RuleSet(tuple(relations), tuple(empty))
+        if rules:
+            usable = (np.abs(cells.amounts) < HUGE) & ~cells.not_applicable
+            pairs = zip(cells.amounts, usable, strict=True)
+            typical = [np.median(v[seen]) if seen.any() else np.nan for v, seen in pairs]
+            rules = replace(rules, typical=np.array(typical))
+        free = [
+            j
+            for j, v in enumerate(roles.numeric)
+            if j not in rules.unmodelled and not v.domain.closed
+        ]
+        orders = find_orders(cells.amounts[:, few_rows(len(cells))], free, p)
+        skips = find_skips(roles, rows, cells)
+        routed = {skip.target for skip in skips}
+        variables = tuple(replace(v, routed=j in routed) for j, v in enumerate(roles.variables))
+        source = source.described(replace(roles, variables=variables))
+        return cls(source, replace(rules, skips=tuple(skips), orders=tuple(orders)))
 
     def reduced(self) -> Source | None:
         """The source of the variables that are left to model, if there are any."""
@@ -74,7 +94,7 @@ class Reduction:
             done = np.ones(source.layout.n_groups, bool)
             fields, _ = model_fields(method, source, converged=done, n_iter=0, failures={})
             model = Model(**fields, threshold=0.0)
-        if not self.rules:
+        if not (self.rules or self.rules.skips or self.rules.orders):
             return model
         fitted = model.layout.roles
         changed = {v.name: v for v in fitted.variables}  # the ratio edit takes logs of its own
@@ -100,12 +120,18 @@ def _notes(model: Model) -> list[str]:
         else:
             notes.append(
                 f"column {model.columns[relation.dependent]!r} does not vary: 100% of it is tied "
-                f"at {relation.equation.constant:.10g}. Any other value is flagged."
+                f"at {words.rpartition(' = ')[2]}. Any other value is flagged."
             )
     if linked:
         notes.append(
             f"the columns obey an exact relation: {'; '.join(linked)}. Rows that break it are "
             "flagged, and the rest are judged within it."
+        )
+    if model.rules.skips:
+        skips = "; ".join(skip.words(model.columns[skip.target]) for skip in model.rules.skips)
+        notes.append(
+            f"the blanks follow a skip pattern: {skips}. Such blanks are not applicable, and are "
+            "not filled. To have them filled, leave the routing column out of the fit."
         )
     if model.rules.empty:
         notes.append(

@@ -41,6 +41,8 @@ class Method(ABC):
     """A method's settings. `fit` estimates all of a source's groups together."""
 
     name: ClassVar[str]
+    #: Whether it takes categories, spikes, formulas and more columns than rows as they come.
+    whole_files: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         """Check the settings that many methods have."""

@@ -17,6 +17,7 @@ from dask_outliers.methods.forward_search import ForwardSearch
 from dask_outliers.methods.gimcd import GIMCD
 from dask_outliers.methods.hidiroglou_berthelot import HidiroglouBerthelot
 from dask_outliers.methods.mcd import MCD
+from dask_outliers.methods.mixture import Mixture
 from dask_outliers.methods.mm import MM
 from dask_outliers.methods.normal import Normal
 from dask_outliers.methods.scale_ratio import ScaleRatio
@@ -40,9 +41,10 @@ _CLASSES: list[type[Method]] = [
     WAID,
     HidiroglouBerthelot,
     Cellwise,
+    Mixture,
 ]
 METHODS = {method.name: method for method in _CLASSES}
-AUTO = Cellwise.name
+AUTO = Mixture.name
 
 
 def resolve(method: str | Method, settings: Mapping[str, Any]) -> Method:

@@ -81,6 +81,10 @@ def moments(model: Model) -> dict[str, xr.DataArray]:
         found = model.predictor.moments()
     if layout.unmodelled:
         found = _carried_over(model, found)
+    if layout.roles.categories:  # their codes have no moments
+        blank = np.where(np.isin(np.arange(len(model.columns)), layout.roles.categories), np.nan, 0)
+        found = {name: values + blank for name, values in found.items()}
+        found["scatter"] += blank[:, None]
     return {name: labelled(layout, found[name], **dims[name]).rename(name) for name in found}
 
 

@@ -16,6 +16,7 @@ import xarray as xr
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.layout import Layout, shown
+from dask_outliers.data.ranges import Range, ranges
 from dask_outliers.errors import DataError, listing
 from dask_outliers.model import estimates, storage, summary
 from dask_outliers.model.detectors.base import Detector, Scores
@@ -76,6 +77,9 @@ class Model:
     - "hidiroglou-berthelot": `median_ratio`, `median_effect`, `spread_below` and `spread_above`.
     - "scale-ratio": `steps` has the `statistic`, `critical_value` and dropped `row` of each test.
     - "cellwise": `mixture` has the `df`, `scale` and `rates` of the mixture.
+    - "mixture": `mixture` has the `rates` of its errors and extremes. `populations` is a pandas
+      frame with a row for each clearly separate population: its weighted `share`, and its median
+      or commonest value of each variable. A variable called "share" becomes "typical_share".
 
     Examples
     --------
@@ -212,8 +216,28 @@ class Model:
         >>> model.relations
         ['total = wages + purchases']
         """
-        names = [variable.name for variable in self.layout.roles.numeric]
-        return [relation.words(names) for relation in self.rules.relations]
+        return [relation.words(self.layout.roles.numeric) for relation in self.rules.relations]
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """The kind of each variable, as `kinds=` gave it or the fit decided.
+
+        Returns
+        -------
+        dict
+            "measure" (any real number), "amount" (never negative), "share" (from 0 to 1, or to
+            100), "count", "ordinal" (only the values seen) or "category". A model from a file of
+            version 1 calls every variable a measure.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> model = firms.outliers.fit(columns=["turnover", "industry"], transform="auto")
+        >>> model.kinds
+        {'turnover': 'amount', 'industry': 'category'}
+        """
+        return {variable.name: variable.domain.kind for variable in self.layout.roles.variables}
 
     @property
     def n_rows(self) -> int:
@@ -406,13 +430,18 @@ class Model:
     # What follows serves the verbs, and is no part of the manual.
 
     @property
-    def estimate(self) -> Estimate:
-        """The normal that stands for the clean data."""
+    def predicting(self) -> Predictor:
+        """The predictor, for a step that is only taken if there is one."""
         if self.predictor is None:
             raise TypeError(
                 f"this {self.method} model has no centre and scatter: its rules give every column."
             )
-        return self.predictor.estimate
+        return self.predictor
+
+    @property
+    def estimate(self) -> Estimate:
+        """The normal that stands for the clean data."""
+        return self.predicting.estimate
 
     @cached_property
     def predicts(self) -> bool:
@@ -435,7 +464,15 @@ class Model:
         return frozen(self.detector.cutoffs(self))
 
     def cells(self, frame: pd.DataFrame) -> Cells:
-        return self.detector.arranged(self.layout, self.layout.cells(frame))
+        cells = self.rules.routed(self.layout.roles, frame, self.layout.cells(frame))
+        return self.detector.arranged(self.layout, cells)
+
+    def ranges(self, frame: pd.DataFrame, bounds: Any = None, factors: Any = None) -> list[Range]:
+        """What may be written to each variable, with the units that the fit found mixed up."""
+        limits = ranges(self.layout.roles, frame, bounds, factors)
+        for j, units in self.detector.units(self).items():
+            limits[j] = limits[j].with_factors(units)
+        return limits
 
     def judge(self, frame: pd.DataFrame) -> Scores:
         """`outlier_score`, `n_observed` and the method's other columns for some rows."""
@@ -458,7 +495,7 @@ class Model:
         layout = self.layout
         if self.group_rows.shape != (layout.n_groups,):
             raise ValueError("the counts do not match the groups")
-        self.rules.verify(len(layout.roles.numeric))
+        self.rules.verify(layout.roles)
         if layout.unmodelled != self.rules.unmodelled or bool(layout.modelled) != bool(
             self.predictor
         ):

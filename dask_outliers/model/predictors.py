@@ -13,6 +13,7 @@ from dask_outliers.data.ranges import Range
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array, outer
 from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.evidence import clean_log_density
 from dask_outliers.numerics.gaussian import predict
 
 _ROUNDING = 1e-6  # on the scale of correlations; far above what a saved scatter loses
@@ -30,6 +31,8 @@ class Predictor:
     estimate: Estimate
     #: Whether the groups of `estimate` are those of the layout, the last being all rows pooled.
     by_group: ClassVar[bool] = True
+    #: Whether its own draw stands in where no donor is found.
+    stands_in: ClassVar[bool] = False
 
     def _each(
         self, values: Array, groups: Array, wanted: Array, function: Callable[..., Array]
@@ -73,9 +76,32 @@ class Predictor:
             rows = np.flatnonzero(wanted[j])
             place = self.estimate.n_covariates + j
             center, variance = predict(values.take(rows, axis=1), groups[rows], self.estimate)
-            values[place, rows] = limit.quantile(chance(rows, j), center[place], variance[place])
+            values[place, rows] = limit.draw(chance(rows, j), center[place], variance[place])
             result[j, rows] = limit.transform.invert(values[place, rows])
         return result
+
+    def centers(self, values: Array, groups: Array, limits: Sequence[Range]) -> Array:
+        """The variables on the model's scale, with the middle of its prediction in each gap."""
+        return predict(values, groups, self.estimate)[0][self.estimate.n_covariates :]
+
+    def log_density(
+        self, values: Array, groups: Array, limits: Sequence[Range]
+    ) -> tuple[Array, Array]:
+        """Each row's log density under heavy tails, by which slips are weighed, and its p-value."""
+        return clean_log_density(values, groups, self.estimate)
+
+    def matching(self, values: Array) -> Array:
+        """The rows in the space where donors are near. Its last axes stand for the variables."""
+        return values
+
+    @property
+    def metric(self) -> Estimate:
+        """Each group's centre and scatter in that space."""
+        return self.estimate
+
+    def redrawn(self, seeds: Sequence[int]) -> list[Predictor] | None:
+        """A copy with drawn parameters for each seed, or None if that takes the file's rows."""
+        return None
 
     def moments(self) -> dict[str, Array]:
         """`center`, `scatter` and `coefficients` of the modelled variables, by group."""

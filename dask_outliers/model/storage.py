@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dask_outliers.data.domains import Domain
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles, Variable
 from dask_outliers.data.transforms import Transform
@@ -26,9 +27,12 @@ from dask_outliers.files import file_target, write_whole
 from dask_outliers.model.upgrades import UPGRADES
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.numerics.products import Product
 from dask_outliers.numerics.relations import Equation
+from dask_outliers.rules.orders import Order
 from dask_outliers.rules.relations import Relation
 from dask_outliers.rules.ruleset import RuleSet
+from dask_outliers.rules.skips import Skip
 
 T = TypeVar("T", bound=type)
 
@@ -37,12 +41,16 @@ VERSION = 2
 MAX_BYTES = 2**30  # parsing takes several times a file's size in memory
 _DTYPES = {"f": "float64", "i": "int64", "b": "bool"}
 _TAGS: dict[type, str] = {
+    Domain: "domain",
     Estimate: "estimate",
     Equation: "equation",
     Layout: "layout",
+    Order: "order",
+    Product: "product",
     Relation: "relation",
     RuleSet: "rules",
     Roles: "roles",
+    Skip: "skip",
     Transform: "transform",
     Variable: "variable",
 }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from dask_outliers.errors import listing
@@ -21,6 +22,7 @@ def facts(model: Model) -> dict[str, str]:
     roles = model.layout.roles
     transforms = list(model.transforms.values())
     outside = [f"{count:,} in {name!r}" for name, count in model.n_untransformable.items()]
+    names = [variable.name for variable in roles.numeric]
     ending = "converged" if model.converged else "NOT converged"
     found = {
         "settings": ", ".join(f"{name}={value!r}" for name, value in model.options),
@@ -40,6 +42,8 @@ def facts(model: Model) -> dict[str, str]:
         **model.detector.facts(model),
         "predictions": "" if model.predicts else "none, as the accepted rows' scatter is singular",
         "relations": "; ".join(model.relations),
+        "skips": "; ".join(skip.words(model.columns[skip.target]) for skip in model.rules.skips),
+        "inequalities": "; ".join(order.words(names) for order in model.rules.orders),
         "empty": listing(model.columns[j] for j in model.rules.empty),
     }
     return {name: words for name, words in found.items() if words}
@@ -53,7 +57,10 @@ def _table(model: Model) -> pd.DataFrame:
     variances = model.estimate.residual_scatter[-1].diagonal()
     table = {"center": model.estimate.center[-1, k:], "residual sd" if k else "sd": variances**0.5}
     title = "pooled" if model.layout.roles.by else None
-    return pd.DataFrame(table, index=model.layout.modelled_names).rename_axis(columns=title)
+    numbers = ~np.isin(model.layout.modelled, model.layout.roles.categories)
+    return pd.DataFrame(table, index=model.layout.modelled_names)[numbers].rename_axis(
+        columns=title
+    )
 
 
 def as_text(model: Model) -> str:

@@ -47,6 +47,21 @@ class Equation:
         size = np.abs(self.weights[self.members]) @ np.abs(values[self.members])
         return self.slack + self.precision * (size + abs(self.constant))
 
+    def gradient(self, values: Array) -> Array:
+        """Of the residual, shaped like the values."""
+        return np.broadcast_to(self.weights[:, None], values.shape)
+
+    def solve(self, values: Array, cell: Array) -> Array:
+        """For each row, the value of its `cell` that the other members give."""
+        known = np.nan_to_num(values)
+        rest = -self.residual(known)
+        rest[np.abs(rest) <= self.tolerance(known) - self.slack] = 0
+        return rest / self.weights[cell]
+
+    def tangent(self, typical: Array) -> Equation:
+        """The linear equation that is nearest to this one at a typical row."""
+        return self
+
     def holds(self, values: Array) -> Array:
         return np.abs(self.residual(values)) <= self.tolerance(values)
 

@@ -14,3 +14,6 @@ FORM_UNIT = 0.1  # a unit that the user lists is expected, though less often in 
 _COMMON = [power for power, odds in POWERS.items() if odds >= 0.1]
 #: What the common slips multiply a value by. Model files hold a rate for each, in this order.
 FACTORS = (*_COMMON[::-1], *(1 / power for power in _COMMON), -1.0)
+
+#: Units that are mixed up everywhere: pounds, inches, feet, and the months and weeks of a year.
+KNOWN_UNITS = (2.20462, 2.54, 3.28084, 12.0, 52.0)

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_outliers.data.cells import OBSERVED, Cells
+from dask_outliers.data.roles import Variable
+from dask_outliers.data.shapes import few_rows
 from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.products import Product, find_products
 from dask_outliers.numerics.relations import Equation, find_equations
 
 _LEAST_CONSTANT = 3  # values, for a column to count as constant: two may agree by chance
@@ -22,10 +25,15 @@ class Relation:
     dependent: int
     spread: float
 
-    def words(self, names: Sequence[Hashable]) -> str:
+    def words(self, columns: Sequence[Variable]) -> str:
         """Such as "total = a + b" or "a + b + c = 1"."""
+        names = [column.name for column in columns]
+        if (own := columns[self.dependent]).labels:
+            return f"{own.name} = {own.label(self.equation.constant)!r}"
         weights = self.equation.weights
         members = self.equation.members.tolist()
+        if isinstance(self.equation, Product):
+            return _product_words(self.equation, names)
         alone = [j for j in members if (weights * weights[j] > 0).sum() == 1]
         if alone and len(members) > 1:
             lead = self.dependent if self.dependent in alone else alone[0]
@@ -47,14 +55,27 @@ class Relation:
         return f"{side([(weights[j] / unit, str(names[j])) for j in left])} = {side(right)}"
 
 
+def _product_words(product: Product, names: Sequence[Hashable]) -> str:
+    """Such as "bmi = 10000 * weight / height^2"."""
+    text = "" if product.constant == 1 else f" * {product.constant:.10g}"
+    for j in sorted(
+        set(product.members) - {product.lead}, key=lambda j: (product.weights[j] > 0, j)
+    ):
+        power = -float(product.weights[j])
+        text += f" {'*' if power > 0 else '/'} {names[j]}" + f"^{abs(power):g}" * (abs(power) != 1)
+    return f"{names[product.lead]} = {text[3:] if text[1] == '*' else '1' + text}"
+
+
 def _spread(column: Array) -> float:
     column = column[np.abs(column) < HUGE]
     away = np.abs(column - np.median(column))
     return float(np.median(away[away > 0]) if away.any() else abs(column[0]) or 1)
 
 
-def find_relations(cells: Cells, empty: Sequence[int]) -> list[Relation]:
-    """The constant variables, then the relations among the others that are not `empty`."""
+def find_relations(
+    cells: Cells, empty: Sequence[int], categories: Sequence[int] = ()
+) -> list[Relation]:
+    """The constant variables, then the relations among the numbers that are not `empty`."""
     values = cells.amounts.copy()
     values[list(empty)] = np.nan
     n_variables = len(cells.outside)
@@ -65,9 +86,17 @@ def find_relations(cells: Cells, empty: Sequence[int]) -> list[Relation]:
         if len(column) >= _LEAST_CONSTANT and column.min() == column.max():
             equation = Equation(np.eye(1, len(values), j)[0], float(column[0]))
             relations.append(Relation(equation, j, _spread(column)))
-    values[[relation.dependent for relation in relations]] = np.nan
+    values[[*categories, *(relation.dependent for relation in relations)]] = np.nan
     found = find_equations(values, targets)
     return relations + [Relation(equation, j, _spread(values[j])) for j, equation in found]
+
+
+def find_formulas(cells: Cells, left_out: Sequence[int], steps: Array) -> list[Relation]:
+    """The products and ratios among the columns that are not `left_out`."""
+    values = np.where(np.abs(cells.amounts) < HUGE, cells.amounts, np.nan)[:, few_rows(len(cells))]
+    values[list(left_out)] = np.nan
+    found = find_products(values, steps, np.arange(len(values)) < len(cells.outside))
+    return [Relation(each, each.lead, _spread(values[each.lead])) for each in found]
 
 
 def deduce(relations: Sequence[Relation], values: Array, unknown: Array) -> Array:
@@ -81,9 +110,7 @@ def deduce(relations: Sequence[Relation], values: Array, unknown: Array) -> Arra
             gaps = np.isnan(values[members])
             rows = np.flatnonzero((gaps.sum(axis=0) == 1) & (gaps & unknown[members]).any(axis=0))
             cell = members[gaps[:, rows].argmax(axis=0)]
-            known = np.nan_to_num(values[:, rows])
-            rest = -equation.residual(known)
-            rest[np.abs(rest) <= equation.tolerance(known) - equation.slack] = 0
-            values[cell, rows] = np.clip(rest / equation.weights[cell], -HUGE, HUGE) + 0.0
-            going |= len(rows) > 0 and len(relations) > 1
+            solved = equation.solve(values[:, rows], cell)
+            values[cell, rows] = np.clip(solved, -HUGE, HUGE) + 0.0
+            going |= len(relations) > 1 and not np.isnan(solved).all()
     return values

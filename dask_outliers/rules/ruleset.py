@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
+from dask_outliers.data.cells import Cells
+from dask_outliers.data.roles import Roles
 from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.rules.orders import Order
 from dask_outliers.rules.relations import Relation, deduce
+from dask_outliers.rules.skips import Skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,19 +23,24 @@ class RuleSet:
     Attributes
     ----------
     relations
-        Exact linear relations. A constant column is one with a single member.
+        Exact sums and products. A constant column is a sum with a single member.
     empty
         The variables that had no value.
     typical : (d,) float
         The columns' medians, at which a relation is carried over to a transformed scale.
     base_score
         The threshold of the fit. A row that breaks a rule scores at least 1 more.
+    skips, orders
+        Questions that do not apply, and inequalities. They take no variable out of the fit, and
+        do not count in the length of the set.
     """
 
     relations: tuple[Relation, ...] = ()
     empty: tuple[int, ...] = ()
     typical: Array = field(default_factory=lambda: np.empty(0))
     base_score: float = 0.0
+    skips: tuple[Skip, ...] = ()
+    orders: tuple[Order, ...] = ()
 
     def __len__(self) -> int:
         return len(self.relations) + len(self.empty)
@@ -53,6 +63,17 @@ class RuleSet:
     @property
     def widest_slack(self) -> float:
         return max((relation.equation.slack for relation in self.relations), default=0)
+
+    def routed(self, roles: Roles, frame: pd.DataFrame, cells: Cells) -> Cells:
+        """The cells of a frame, with the blanks that a skip explains as not applicable."""
+        if not self.skips:
+            return cells
+        outside = list(cells.outside)
+        for skip in self.skips:
+            skipped = skip.rows(roles, frame, cells) & np.isnan(cells.given[skip.target])
+            before = outside[skip.target]
+            outside[skip.target] = skipped if before is None else before | skipped
+        return replace(cells, outside=outside)
 
     def deduce(self, amounts: Array, unknown: Array) -> Array:
         """The amounts, with each `unknown` cell filled that is the only gap in some relation."""
@@ -85,14 +106,22 @@ class RuleSet:
         """(d, d + 1): each column in terms of those that are not dependent, and of 1."""
         table = np.eye(len(self.typical), len(self.typical) + 1)
         if dependent := self.dependent:
-            equations = [relation.equation for relation in self.relations]
+            equations = [relation.equation.tangent(self.typical) for relation in self.relations]
             system = np.array([[*each.weights, -each.constant] for each in equations])
             table[dependent] = -np.linalg.solve(system[:, dependent], system)
             table[np.ix_(dependent, dependent)] = 0
         return table
 
-    def verify(self, width: int) -> None:
-        """Raise a `ValueError` unless these can be the rules of so many columns."""
+    def verify(self, roles: Roles) -> None:
+        """Raise a `ValueError` unless these can be the rules of those columns."""
+        width = len(roles.numeric)
+        sides = [j for order in self.orders for j in (order.lesser, order.greater)]
+        drivers = {*roles.columns, *roles.covariate_names}
+        known = all(
+            0 <= s.target < len(roles.variables) and s.driver in drivers for s in self.skips
+        )
+        if not (known and all(0 <= j < width for j in sides)):
+            raise ValueError("the skips or inequalities do not match the columns")
         shapes = {relation.equation.weights.shape for relation in self.relations}
         if self and shapes | {self.typical.shape} != {(width,)}:
             raise ValueError("the relations do not match the columns")

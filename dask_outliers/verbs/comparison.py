@@ -80,7 +80,9 @@ def compare(raw: Frame, treated: Frame, model: Model, prefix: str) -> xr.Dataset
     files = [(raw, []), (treated, statuses)]
     for frame, extra in files:
         check_present(schema(frame), [*needed, *extra])
-        for name in numeric:
+        for variable in roles.variables:
+            variable.check(schema(frame)[variable.name])
+        for name in as_names(roles.weights):
             check_numbers(schema(frame)[name])
     stages = [
         reduce_rows(frame, [*needed, *extra], Job(_moments, roles, extra), BLOCK_ROWS)

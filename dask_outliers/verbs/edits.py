@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import check_free, to_floats
-from dask_outliers.data.ranges import ranges
+from dask_outliers.data.dtypes import check_free
+from dask_outliers.data.labels import plain
 from dask_outliers.editing import statuses
 from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.standing import Standing
@@ -108,6 +108,24 @@ def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
     return before, Verdict(model, model.layout.revised(cells, amounts)).scores
 
 
+def _labels(exam: Examination, rows: Array, variable: Array, edits: dict[str, Any]) -> Columns:
+    """For a model with text or categories: their labels, in columns apart from the numbers."""
+    variables = exam.model.layout.roles.variables
+    if all(each.labels is None for each in variables):
+        return {}
+    labels = np.full((2, len(rows)), None)
+    for j, each in enumerate(variables):
+        if each.labels is not None and len(at := np.flatnonzero(variable == j)):
+            labels[0, at] = [str(plain(x)) for x in exam.frame[each.name].take(rows[at])]
+            labels[1, at] = [str(each.label(code)) for code in edits["suggested"][at]]
+    blank = np.where(pd.isna(labels[0]), 0, np.nan)
+    found: Columns = {
+        name: edits[name] + blank for name in ("value", "suggested", "lower", "upper")
+    }
+    names = ("label", "suggested_label")
+    return found | {n: pd.array(x, dtype="string") for n, x in zip(names, labels, strict=True)}
+
+
 def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     """Each edit's row in the block, and the columns of the edits."""
     names = exam.model.columns
@@ -126,7 +144,8 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
         reasons = _from_rules(standing, exam.breaches[:, exam.flagged] > 0, cell, rival)
         found["rival"][ruled] = rival[ruled]
         found["reason"][ruled] = reasons[ruled]
-    reported = np.array([to_floats(exam.frame[name].take(rows)) for name in names])
+    variables = exam.model.layout.roles.variables
+    reported = np.array([each.floats(exam.frame[each.name].take(rows)) for each in variables])
     suggested = treated.new[cell]
     edits = {
         "variable": _by_position(names, variable),
@@ -138,6 +157,7 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
         "reason": pd.array(found["reason"], dtype="string"),
         "alternative": _by_position(names, found["rival"]),
     }
+    edits |= _labels(exam, rows, variable, edits)
     for suffix, scores in zip(("", "_after"), _before_and_after(exam), strict=True):
         for name in ("distance2", "p_value"):
             edits[name + suffix] = scores[name][row] if name in scores else suggested * np.nan
@@ -157,6 +177,6 @@ def columns(exam: Examination, *, prefix: str) -> Columns:
 def suggest_edits(frame: Frame, model: Model, bounds: Any, factors: Any, prefix: str) -> Frame:
     roles = model.layout.roles
     roles.check(schema(frame), with_id=True)
-    limits = ranges(roles, schema(frame), bounds, factors)
+    limits = model.ranges(schema(frame), bounds, factors)
     examiner = Examiner(model, partial(columns, prefix=prefix), limits)
     return RowMap(examiner, model.layout.block_rows, table=True).over(frame)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import check_free, with_values
-from dask_outliers.data.ranges import Range, ranges
+from dask_outliers.data.dtypes import check_free
+from dask_outliers.data.ranges import Range
 from dask_outliers.data.roles import check_present
 from dask_outliers.editing import donors, statuses
 from dask_outliers.editing.balancing import Treated, finished
@@ -20,7 +20,7 @@ from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.maps import RowMap
 from dask_outliers.engine.partitions import Frame, schema
-from dask_outliers.errors import check_choice
+from dask_outliers.errors import check_choice, listing
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
 
@@ -31,9 +31,9 @@ def columns(exam: Examination, treated: Treated, prefix: str) -> Columns:
     """The variables with their new values, and their status columns."""
     names = exam.model.columns
     found: Columns = {}
-    for name, new, status in zip(names, *treated, strict=True):
+    for variable, new, status in zip(exam.model.layout.roles.variables, *treated, strict=True):
         rows = np.flatnonzero(statuses.changed(status))
-        found[name] = with_values(exam.frame[name], rows, new[rows])
+        found[variable.name] = variable.rewritten(exam.frame[variable.name], rows, new[rows])
     for name, status in zip(statuses.names(names, prefix), treated.status, strict=True):
         found[name] = pd.Categorical.from_codes(status, dtype=statuses.STATUS, validate=False)
     return found
@@ -58,9 +58,7 @@ class Imputation:
         model.layout.roles.check(known)
         check_free(known, statuses.names(model.columns, prefix))
         model.check_predicts()
-        return cls(
-            frame, model, outliers, ranges(model.layout.roles, known, bounds, factors), prefix
-        )
+        return cls(frame, model, outliers, model.ranges(known, bounds, factors), prefix)
 
     def _map(self, fill: Any, *, positions: bool = False, **options: Any) -> Frame:
         fill = partial(fill, outliers=self.outliers, prefix=self.prefix, **options)
@@ -79,21 +77,30 @@ class Imputation:
         return self._map(_by_draws, positions=roles.id is None, predictor=predictor, seed=seed)
 
     def by_donors(
-        self, method: str, seed: int, pool_size: int | None, max_uses: int | None
+        self, method: str, seed: int, pool_size: int | None, max_uses: int | None, givers: Frame
     ) -> Frame:
         """Gather the donors in one pass, and allot them in another if their use is capped."""
         check_free(schema(self.frame), [f"{self.prefix}donor"])
         matching = donors.Matching(self.model, self.limits, self.outliers, seed)
-        donation = donors.gather(self.frame, matching, method, pool_size, max_uses)
+        donation = donors.gather(self.frame, givers, matching, method, pool_size, max_uses)
         positions = self.model.layout.roles.id is None or max_uses is not None
         return self._map(_by_donors, positions=positions, donation=donation)
 
     def by_method(
-        self, method: str, seed: int, pool_size: int | None, max_uses: int | None
+        self, method: str, seed: int, pool_size: int | None, max_uses: int | None, givers: Frame
     ) -> Frame:
         check_choice("method", method, METHODS)
         if method in donors.METHODS:
-            return self.by_donors(method, seed, pool_size, max_uses)
+            givers = self.frame if givers is None else givers
+            if not isinstance(getattr(givers, "_meta", givers), pd.DataFrame):
+                raise TypeError(
+                    f"donors must be a pandas or dask frame, not a {type(givers).__name__}."
+                )
+            return self.by_donors(method, seed, pool_size, max_uses, givers)
+        if givers is not None:
+            raise ValueError(
+                f"donors= is for the methods {listing(donors.METHODS)}, not {method!r}."
+            )
         if pool_size is not None or max_uses is not None:
             raise ValueError(f"pool_size and max_uses are for donors, and {method!r} uses none.")
         return self.by_means() if method == "mean" else self.by_draws(self.model.predictor, seed)
@@ -107,10 +114,13 @@ class Imputation:
             )
         roles = self.model.layout.roles
         roles.check(schema(self.frame), with_id=True)
-        check_present(schema(self.frame), roles.fitted)
         seeds = (np.random.SeedSequence(seed).generate_state(m, np.uint64) >> np.uint64(1)).tolist()
         predictors: list[Predictor | None] = [None] * m
-        if fitted := self.model.predictor:
+        fitted = self.model.predictor
+        if fitted and (drawn := fitted.redrawn(seeds)):
+            predictors = list(drawn)
+        elif fitted:
+            check_present(schema(self.frame), roles.fitted)
             estimates = redrawn(self.frame, self.model, seeds)
             predictors = [replace(fitted, estimate=estimate) for estimate in estimates]
         return list(map(self.by_draws, predictors, seeds))

@@ -26,19 +26,28 @@ def _cell_posteriors(exam: Examination) -> Scores:
     return {f"{name}_posterior": row for name, row in zip(model.columns, posteriors, strict=True)}
 
 
-def columns(exam: Examination, *, prefix: str, cells: bool = False) -> Columns:
+def columns(
+    exam: Examination, *, prefix: str, cells: bool = False, populations: bool = False
+) -> Columns:
     scores = exam.scores | (_cell_posteriors(exam) if cells else {})
     unjudged = ~is_judged(scores)
     for name, values in scores.items():
         if values.dtype.kind == "f" and unjudged.any():
             scores[name] = np.where(unjudged, np.nan, values)
+    if populations:
+        found = exam.model.detector.population_of(exam.model, exam.deduced.columns)
+        scores["outlier_population"] = pd.arrays.IntegerArray(found, unjudged)
     flags = pd.arrays.BooleanArray(exam.flagged, unjudged)
     return {prefix + name: values for name, values in {"outlier": flags, **scores}.items()}
 
 
-def score(frame: Frame, model: Model, prefix: str, *, cells: bool = False) -> Frame:
+def score(
+    frame: Frame, model: Model, prefix: str, *, cells: bool = False, populations: bool = False
+) -> Frame:
     known = schema(frame)
     model.layout.roles.check(known)
-    examiner = Examiner(model, partial(columns, prefix=prefix, cells=cells))
+    examiner = Examiner(
+        model, partial(columns, prefix=prefix, cells=cells, populations=populations)
+    )
     check_free(known, list(examiner(known.iloc[:0])))
     return RowMap(examiner, model.layout.block_rows).over(frame)

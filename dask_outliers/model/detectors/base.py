@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
@@ -14,11 +15,12 @@ from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.deletes import suggested_deletes
 from dask_outliers.numerics.distributions import chi2_quantile, chi2_tail
-from dask_outliers.numerics.gaussian import measure
+from dask_outliers.numerics.gaussian import from_covariates, measure
 
 if TYPE_CHECKING:
     from dask_outliers.model.model import Model
 
+_HAIR = 1e-9  # more than the rounding of a squared distance
 #: Score columns by name.
 Scores: TypeAlias = dict[str, Array]
 
@@ -63,11 +65,35 @@ class Detector:
         """For outlying rows, each variable's rank (0 if it is trusted) and the first's rival."""
         return suggested_deletes(values, groups, model.estimate)
 
+    def inward(
+        self, model: Model, values: Array, groups: Array, edited: Callable[[], Array]
+    ) -> tuple[Array, Array]:
+        """Where winsorizing pulls outliers towards, and the way from there to their cutoff.
+
+        This is Hulliger's equation 3, stopping a hair inside the cutoff so that a row then passes.
+        `edited` gives the variables as an edit would leave them.
+        """
+        scores = model.assess(values, groups)
+        center = from_covariates(values, groups, model.estimate)
+        cutoff = model.cutoffs[groups, scores["n_observed"]] * (1 - _HAIR)
+        share = np.sqrt(cutoff / np.maximum(scores["distance2"], cutoff))
+        return center, (values[model.estimate.n_covariates :] - center) * share
+
+    def units(self, model: Model) -> dict[int, tuple[float, ...]]:
+        """By variable, the unit factors that the fit found among its errors."""
+        return {}
+
+    def population_of(self, model: Model, values: Any) -> Array:
+        raise ValueError(
+            f"populations=True needs a model with populations, and this {model.method} model has "
+            "none. Fit 'mixture'."
+        )
+
     def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
         """Each cell's probability of error."""
         raise ValueError(
             f"cells=True needs a probability for each cell, and this {model.method} model has "
-            "none. Fit 'cellwise', or use suggest_edits to find the suspect cells."
+            "none. Fit 'mixture' or 'cellwise', or use suggest_edits to find the suspect cells."
         )
 
     def parameters(self) -> dict[str, Array]:

@@ -1,0 +1,176 @@
+"""The mixture's detector: kinds of error, weighed against a density with many classes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_outliers.model.detectors.base import Detector, Scores
+from dask_outliers.model.detectors.cellwise import ranked_by_blame
+from dask_outliers.model.estimates import labelled
+from dask_outliers.model.model import Model
+from dask_outliers.model.reading import Reading
+from dask_outliers.model.storage import storable
+from dask_outliers.numerics.arrays import Array, last_inside, logistic
+from dask_outliers.numerics.distributions import chi2_tail
+from dask_outliers.numerics.mixture import explanations
+from dask_outliers.numerics.mixture.classes import Classes
+from dask_outliers.numerics.mixture.explanations import Evidence
+from dask_outliers.numerics.mixture.margins import Coding
+from dask_outliers.numerics.mixture.populations import Populations
+from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame
+from dask_outliers.numerics.slips import KNOWN_UNITS
+
+storable("error rates")(Rates)
+storable("populations")(Populations)
+
+_SEEN_ROWS = 3  # a unit counts as mixed up in a column once so many rows show it
+_PULL_STEPS = 14  # halvings: a winsorized value ends within 1e-4 of the way from the cutoff
+
+
+@storable("mixture detector")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixtureDetector(Detector):
+    """Judges a record among records like it: its classes count every row once."""
+
+    reading: Reading
+    coding: Coding
+    classes: Classes
+    mixture: Rates
+    separate: Populations
+    weighs_cells = True
+
+    def _orders(self, model: Model) -> list[tuple[int, int]]:
+        """The model's inequalities, by the mixture's columns."""
+        layout = model.layout
+        p = len(model.columns)
+        column = {j: self.coding.n_trusted + place for place, j in enumerate(layout.modelled)}
+        column |= {p + place: place for place in range(len(layout.roles.covariates))}
+        return [(column[order.lesser], column[order.greater]) for order in model.rules.orders]
+
+    def _weigh(self, model: Model, values: Any, groups: Array) -> tuple[Evidence, Odds]:
+        amounts = self.reading.amounts(values)
+        forms = self.mixture.shared_forms
+        evidence = explanations.weigh(self.coding, self.classes, amounts, groups, forms)
+        evidence = explanations.with_orders(evidence, amounts, self._orders(model))
+        return evidence, self.mixture.odds(evidence, groups)
+
+    def scores(self, model: Model, values: Any, groups: Array) -> Scores:
+        evidence, odds = self._weigh(model, values, groups)
+        return {
+            "outlier_score": odds.log_odds,
+            "n_observed": evidence.seen.sum(axis=1),
+            "distance2": evidence.distance2,
+            "p_value": chi2_tail(evidence.distance2, evidence.degrees)[0],
+            "posterior": logistic(odds.log_odds),
+        }
+
+    def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
+        evidence, odds = self._weigh(model, values, groups)
+        shares = blame(evidence, odds)
+        posteriors = np.minimum(shares[:-1] + shares[-1], 1) * logistic(odds.log_odds)
+        return np.where(evidence.seen.T, posteriors, np.nan)
+
+    def suspect_cells(self, model: Model, values: Array, groups: Array) -> tuple[Array, Array]:
+        """The cells to blame; then, while the rest of a row is outlying, those of the rest."""
+        values = values.copy()
+        own = values[len(values) - len(model.layout.modelled) :]
+        rank = np.zeros(own.shape, np.int64)
+        rival = np.full(len(groups), -1)
+        rows = np.arange(len(groups))
+        for turn in range(len(own)):
+            evidence, odds = self._weigh(model, values[:, rows], groups[rows])
+            going = evidence.seen.any(axis=1) & (
+                (odds.log_odds > max(model.threshold, 0)) | (turn == 0)
+            )
+            if not len(rows := rows[going]):
+                break
+            # Where no few cells explain a row, the one that is furthest off goes first.
+            shares = blame(evidence, odds)[:-1] + 1e-6 * np.log1p(evidence.away.T)
+            found, close = ranked_by_blame(np.where(evidence.seen.T, shares, -1)[:, going])
+            rank[:, rows] += (found > 0) * (found + rank[:, rows].max(axis=0))
+            rival[rows] = close if turn == 0 else -1
+            own[rank > 0] = np.nan
+        return rank, rival
+
+    def inward(
+        self, model: Model, values: Array, groups: Array, edited: Callable[[], Array]
+    ) -> tuple[Array, Array]:
+        """Only the suspect cells move, from their edited values as far back as the row passes."""
+        repaired = edited()
+        k = len(values) - len(repaired)
+        away = values[k:] - repaired
+        away[[not margin.open for margin in self.coding.margins[self.coding.n_trusted :]]] *= 0
+
+        def is_out(share: Array) -> Array:
+            trial = np.vstack([values[:k], repaired + np.expm1(share) * unit * away])
+            return model.flags(self.scores(model, trial, groups))
+
+        # The search runs over the log of the distance, which may be absurd.
+        spread = model.estimate.spread[groups, k:].T
+        unit = 1 / np.maximum(np.fmax.reduce(np.abs(away) / spread, axis=0), 1e-9)
+        share = last_inside(is_out, np.zeros(len(groups)), np.log1p(1 / unit), steps=_PULL_STEPS)
+        return repaired, np.expm1(share) * unit * away
+
+    def units(self, model: Model) -> dict[int, tuple[float, ...]]:
+        rows = self.mixture.forms * self.mixture.single[-1] * model.n_rows / len(self.mixture.forms)
+        units = np.array(KNOWN_UNITS)
+        seen = rows[:, explanations.UNITS].reshape(len(rows), 2, -1).sum(axis=1) >= _SEEN_ROWS
+        return {
+            j: tuple(units[own].tolist())
+            for j, own in zip(model.layout.modelled, seen, strict=True)
+        }
+
+    def population_of(self, model: Model, values: Any) -> Array:
+        return self.separate.of(self.coding, self.reading.amounts(values))
+
+    def _table(self, model: Model) -> pd.DataFrame:
+        roles = model.layout.roles
+        typical = np.full((len(roles.numeric), len(self.separate.share)), np.nan)
+        typical[model.layout.modelled] = self.separate.typical[self.coding.n_trusted :]
+        typical[len(roles.variables) :] = self.separate.typical[: len(roles.covariates)]
+        typical = model.rules.deduce(typical, np.isnan(typical))
+        table = pd.DataFrame({"share": self.separate.share}).rename_axis("population")
+        for variable, values in zip(roles.variables, typical, strict=False):
+            shown = [variable.label(value) for value in values] if variable.labels else values
+            table["typical_share" if variable.name == "share" else variable.name] = shown
+        return table
+
+    def members(self, model: Model) -> dict[str, Any]:
+        return {"mixture": self.mixture, "populations": self._table(model)}
+
+    def parameters(self) -> dict[str, Array]:
+        rates = self.mixture.by_kind.sum(axis=1)
+        return {
+            "df": np.full(len(rates), self.classes.df),
+            "scale": np.ones(len(rates)),
+            "error_rate": rates,
+            "n_classes": self.classes.sizes,
+        }
+
+    def estimates(self, model: Model) -> dict[str, xr.DataArray]:
+        layout = model.layout
+        dims = {"variable": layout.modelled_names, "side": ["low", "high"]}
+        return {
+            "error_rates": labelled(layout, self.mixture.by_kind, kind=list(KINDS)),
+            "extreme_rates": labelled(layout, self.mixture.extremes, **dims),
+        }
+
+    def facts(self, model: Model) -> dict[str, str]:
+        shares = ", ".join(f"{share:.0%}" for share in self.separate.share)
+        return {
+            "parameters": f"{self.classes.n_members} mixtures of {self.classes.sizes[-1]} classes, "
+            f"error_rate={self.mixture.by_kind[-1].sum():.4g}",
+            "populations": f"{len(self.separate.share)}, with {shares} of the rows"
+            * ("," in shares),
+        }
+
+    def verify(self, model: Model) -> None:
+        self.reading.verify(model.layout, self.coding, self.classes)
+        self.mixture.verify(model.layout.n_groups, len(model.layout.modelled))
+        self.separate.verify(self.coding)

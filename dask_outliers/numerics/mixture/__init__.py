@@ -1,0 +1,1 @@
+"""The model for whole files: several mixtures of t distributions, averaged."""

@@ -1,0 +1,140 @@
+"""Fitting the mixture to a sample: classes and errors in turn, each given the other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_outliers.numerics.arrays import Array, logistic, ratio
+from dask_outliers.numerics.mixture import explanations, learning
+from dask_outliers.numerics.mixture.classes import Classes, Statistics
+from dask_outliers.numerics.mixture.learning import Prior
+from dask_outliers.numerics.mixture.margins import Coded, Coding
+from dask_outliers.numerics.mixture.populations import Clusters, fewest_rows
+from dask_outliers.numerics.mixture.rates import Rates
+
+#: The steps of EM before each weighing of the errors. More overfit: the members are averaged.
+ROUNDS = (4, 3, 3)
+_EARLY_ROWS = 5000  # of each group, for all rounds but the last
+_MOST_CLASSES = 10
+_ROWS_PER_COLUMN = 4
+_ROWS_PER_CLASS = 20
+_ALL_CLASSES = 60  # of a group, over all members: a row's cost is in proportion
+_MOST_MEMBERS = 10
+_WIDE = 30  # points; beyond that a row's cost is held level by having fewer classes
+_MODEL_CELLS = 2_000_000  # in the scatters of all groups, which bounds a model file
+_TRIM = 0.03
+_FILL_DF = 20.0
+_MOMENTS_DF = 200.0
+
+
+def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
+    """The classes in a member for each group, and the members."""
+    d = coding.width
+    most = max(_ALL_CLASSES * min((_WIDE / d) ** 2, 1), 1)
+    most = max(min(most, _MODEL_CELLS / (len(n_rows) * d * d)), 1)
+    sizes = n_rows // (_ROWS_PER_COLUMN * len(coding.margins) + _ROWS_PER_CLASS)
+    sizes = np.clip(sizes, 1, int(min(_MOST_CLASSES, max(most / 3, min(most, 2)))))
+    n_members = int(min(most // sizes.max(), _MOST_MEMBERS)) if sizes.max() > 1 else 1
+    return sizes, n_members
+
+
+def _reaching(coding: Coding, rows: Coded) -> Coding:
+    """The coding, with the range of the points of some rows."""
+    margins = list(coding.margins)
+    for j in coding.continuous:
+        points = rows.points[:, coding.place[j]]
+        reach = [np.fmin.reduce(points, initial=-1), np.fmax.reduce(points, initial=1)]
+        margins[j] = replace(margins[j], reach=np.array(reach))
+    return replace(coding, margins=tuple(margins))
+
+
+def _dense(prior: Prior, classes: Classes, rows: Coded) -> Array:
+    """All rows but the few of least density, which would else gather in a class of their own."""
+    density = classes.survey(rows).log_densities.mean(axis=1)
+    alike = rows.groups * (prior.coding.width + 1) + learning.n_continuous(prior.coding, rows)
+    density -= ratio(np.bincount(alike, density), np.bincount(alike))[alike]
+    return learning.ranks(density, rows.groups) >= _TRIM
+
+
+class Sums(NamedTuple):
+    """The mergeable statistics of the accepted rows: each counted once, and by its weight."""
+
+    plain: Statistics
+    weighted: Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The classes of the clean rows, and the rates of the errors."""
+
+    prior: Prior
+    classes: Classes
+    rates: Rates
+
+    @property
+    def coding(self) -> Coding:
+        return self.prior.coding
+
+    def trust(self, values: Array, groups: Array) -> Array:
+        """Each row's probability of having no error."""
+        forms = self.rates.shared_forms
+        evidence = explanations.weigh(self.coding, self.classes, values, groups, forms)
+        return logistic(-self.rates.odds(evidence, groups).log_odds)
+
+    def sums(self, values: Array, groups: Array, trust: Array, weights: Array) -> Sums:
+        """The weighted ones are plain moments, since a t would bias the totals of the fills."""
+        rows = self.coding.code(values, groups)
+        weighted = replace(self.classes, df=_MOMENTS_DF).expect(rows, trust * weights)
+        return Sums(self.classes.expect(rows, trust), weighted)
+
+    def finished(self, sums: Sums) -> tuple[Classes, Classes]:
+        """One more M-step: the classes that judge records, and those that fill them."""
+        judging = self.prior.maximize(self.classes, sums.plain)
+        scale = ratio(sums.plain.count, sums.weighted.count)
+        rescaled = Statistics(sums.weighted.likelihood, *(x * scale for x in sums.weighted[1:]))
+        filling = self.prior.maximize(self.classes, rescaled)
+        share = (sums.weighted.count + 1e-300) * (filling.share > 0)
+        return judging, replace(filling, share=share / filling.member_sums(share), df=_FILL_DF)
+
+
+def fit_sample(
+    coding: Coding, clusters: Clusters, values: Array, groups: Array, seed: int, max_iter: int
+) -> tuple[Fit, Array]:
+    """Of (columns, n) values, sorted by group and else in no order. Also each row's trust."""
+    n_rows = np.bincount(groups)
+    everyone = coding.code(values, groups)
+    early = np.flatnonzero(np.arange(len(groups)) - np.searchsorted(groups, groups) < _EARLY_ROWS)
+    rows = everyone.take(early)
+    prior = Prior.of(coding, rows, len(n_rows))
+    single, outside = learning.core(prior, rows)
+    few = np.bincount(rows.groups, outside) < fewest_rows(np.bincount(rows.groups))
+    sound = ~clusters.with_verdicts(values, "slip")
+    sound |= (np.bincount(groups, sound) < n_rows / 2)[groups]  # a group may have its own units
+    doubted = (outside & few[rows.groups]) | clusters.with_verdicts(values[:, early], "small")
+    doubted &= ~clusters.with_verdicts(values[:, early], "explained")
+    start = sound[early] & ~doubted
+    start |= (np.bincount(rows.groups, start) < np.bincount(rows.groups) / 2)[rows.groups]
+
+    single = prior.iterate(single, rows, start * 1.0, 3)
+    usual = ~outside | (np.nan_to_num(np.abs(rows.points[:, coding.n_scores :])) < 3.5).all(axis=1)
+    prior = replace(prior, coding=_reaching(coding, rows.take(start & usual)), whole=single.scatter)
+    sizes, n_members = _budget(coding, n_rows)
+    classes = learning.seeded(prior, rows, start * 1.0, sizes, n_members, seed)
+    rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
+    trust = start * _dense(prior, classes, rows) * 1.0 if _TRIM else start * 1.0
+    for turn, n_steps in enumerate(ROUNDS):
+        n_steps = min(n_steps, max(max_iter - sum(ROUNDS[:turn]), 0))
+        classes = prior.iterate(classes, rows, trust, n_steps)
+        if turn == len(ROUNDS) - 1:
+            early = np.arange(len(groups))
+            rows = everyone
+        evidence = explanations.weigh(
+            prior.coding, classes, values[:, early], rows.groups, rates.shared_forms
+        )
+        rates = rates.fitted(evidence, rows.groups)
+        trust = logistic(-rates.odds(evidence, rows.groups).log_odds) * sound[early]
+        prior = replace(prior, coding=_reaching(coding, rows.take(trust > 0.5)))
+    return Fit(prior, classes, rates), trust

@@ -1,0 +1,325 @@
+"""From a row's values on the user's scale to the levels and points that the classes describe.
+
+A column has a discrete part, a continuous part, or both: an amount with a spike at 0 has a level
+that says whether it is 0, and a point that is missing when it is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_outliers.numerics.arrays import Array
+
+#: Points are pulled in to this many spreads, so that their squares keep their digits.
+FARTHEST = 1e4
+_MOST_SCORES = 4  # of a column's levels; a row's cost grows with the square of all scores
+_FEW_VALUES = 10  # too few to show a shape or a spread
+_NARROW = 1e-3  # a spread this small beside the median leaves a log nothing to straighten
+_LEVEL_PRIOR = 3.0  # rows' worth of belief that a level's means are those of all rows
+_LOG_BONUS = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """How one column is coded.
+
+    Attributes
+    ----------
+    points : (levels,) float
+        The values that are levels of their own. If the column is `open`, one more level stands
+        for all other values.
+    scores : (levels, r) float
+        Each level's place in the space of the points.
+    shares : (levels,) float
+    bend
+        The continuous part is asinh(value / bend), or the value itself if this is infinite.
+    center, spread
+        What is then subtracted and divided by.
+    step
+        The unit to which values are rounded, or 0.
+    reach : (2,) float
+        The least and greatest points that the fit accepted.
+    """
+
+    points: Array
+    open: bool
+    scores: Array
+    shares: Array
+    bend: float
+    center: float
+    spread: float
+    step: float
+    reach: Array
+
+    def point(self, values: Array) -> Array:
+        bent = values if self.bend == math.inf else np.arcsinh(values / self.bend)
+        return (bent - self.center) / self.spread
+
+    def value(self, points: Array) -> Array:
+        bent = points * self.spread + self.center
+        return bent if self.bend == math.inf else self.bend * np.sinh(np.clip(bent, -200, 200))
+
+    def rounded(self, values: Array) -> Array:
+        """To the column's step. An amount that the data keep above 0 stays so."""
+        if not self.step:
+            return values
+        near = np.round(values, round(-math.log10(self.step))) + 0.0
+        return np.where((near == 0) & (self.value(self.reach[:1]) > self.step / 2), self.step, near)
+
+    def slope(self, values: Array) -> Array:
+        """The derivative of `point`."""
+        if self.bend == math.inf:
+            return np.full(np.shape(values), 1 / self.spread)
+        return 1 / (self.spread * np.hypot(values, self.bend))
+
+    def level(self, values: Array) -> Array:
+        """Each value's place among the points, one more for any other value, and -1 for NaN."""
+        points = self.points
+        if not len(points):
+            return np.where(np.isnan(values), -1, 0)
+        nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+        # A value may have been through a transform, or through a float32.
+        room = np.minimum(2e-7 * np.abs(points), self.width / 4) + 1e-12 * np.abs(points)
+        found = np.where(np.abs(values - points[nearest]) <= room[nearest], nearest, len(points))
+        return np.where(np.isnan(values), -1, found)
+
+    @cached_property
+    def width(self) -> float:
+        """The stretch of the user's scale over which a point's chance counts as a density."""
+        return self.step or float(0.01 / self.slope(self.value(np.zeros(1)))[0])
+
+
+def _spread(ordered: Array) -> float:
+    """Like a standard deviation, from the narrowest central stretch that is not one value."""
+    for tail, normal in ((0.16, 2.0), (0.05, 3.3), (0.0, 4.0)):
+        low, high = np.quantile(ordered, [tail, 1 - tail])
+        if high > low:
+            return float(high - low) / normal
+    return 0.0
+
+
+def _bend(ordered: Array, step: float) -> float:
+    """The bend under which the middle of the values is most nearly normal."""
+    size = np.sort(np.abs(ordered[ordered != 0]))
+    if not len(size) or _spread(ordered) < _NARROW * np.median(size):
+        return math.inf
+    signed = np.mean(ordered <= 0) > 0.002
+    sharpest = max(size[len(size) // 10] / (1 if signed else 20), step)
+    if len(ordered) < _FEW_VALUES:
+        return math.inf if signed else float(sharpest)
+    middle = np.quantile(ordered, np.linspace(0.03, 0.97, 200))
+    bends = [*np.geomspace(sharpest, max(2 * np.median(size), sharpest), 5), math.inf]
+
+    def likelihood(bend: float) -> float:
+        if bend == math.inf:
+            return -math.log(middle.std() or 1)
+        bent = np.arcsinh(middle / bend)
+        bonus = _LOG_BONUS * (bend == bends[0] and not signed)
+        return bonus - math.log(bent.std() or 1) - np.log(np.hypot(middle, bend)).mean()
+
+    return float(max(bends, key=likelihood))
+
+
+def margin_of(values: Array, points: Sequence[float], step: float, *, closed: bool) -> Margin:
+    """The margin of a column's observed values. Its scores only tell its levels apart."""
+    bare = Margin(
+        np.array(points, float), not closed, np.empty(0), np.empty(0), math.inf, 0, 1, step,
+        np.array([-FARTHEST, FARTHEST]),
+    )  # fmt: skip
+    level = bare.level(values)
+    rest = np.sort(values[level == len(points)])
+    n_levels = len(points) + (not closed) if len(points) else 0
+    counts = np.bincount(level, minlength=n_levels + 1)[:n_levels] + 0.5
+    bare = replace(bare, shares=counts / max(counts.sum(), 1), scores=np.eye(n_levels)[:, 1:])
+    if closed:
+        return bare
+    enough = len(rest) >= _FEW_VALUES or not len(points)
+    shown = (
+        rest if enough else np.append(rest, np.array(points)[-1] + np.array([1, 3]) * (step or 1))
+    )
+    bare = replace(bare, bend=_bend(np.sort(shown), step) if len(shown) else math.inf)
+    bent = np.sort(bare.point(shown)) if len(shown) else np.zeros(1)
+    center = float(np.median(bent))
+    least = float(bare.slope(bare.value(np.array([center])))[0]) * step / 2
+    return replace(bare, center=center, spread=max(_spread(bent), least) or abs(center) or 1.0)
+
+
+def _standard(scores: Array, shares: Array) -> Array:
+    """Scores with a mean of 0, a variance of 1 and no correlation."""
+    scores = scores - shares @ scores
+    variances, axes = np.linalg.eigh((scores.T * shares) @ scores)
+    kept = variances > 1e-9 * variances.max(initial=0)
+    if len(scores) and not kept.any():
+        return np.zeros((len(scores), 1))
+    return scores @ axes[:, kept] / np.sqrt(variances[kept])
+
+
+def ordered_scores(margin: Margin) -> Array:
+    """Scores for levels that have an order: their values, drawn in where they thin out."""
+    values = margin.points
+    if margin.open:
+        values = np.append(values, margin.value(np.zeros(1)))
+    middle = margin.shares @ values
+    spread = np.sqrt(margin.shares @ (values - middle) ** 2) or 1
+    return np.arcsinh((values - middle) / (2 * spread))[:, None]
+
+
+def telling_scores(margin: Margin, levels: Array, others: Array) -> Array:
+    """For many levels, the few directions in which they differ most in the `others` (n, d)."""
+    seen = ~np.isnan(others) & (levels >= 0)[:, None]
+    sums = np.zeros((2, len(margin.shares), others.shape[1]))
+    np.add.at(sums[0], np.maximum(levels, 0), np.where(seen, np.clip(others, -3, 3), 0))
+    np.add.at(sums[1], np.maximum(levels, 0), seen)
+    means = sums[0] / (sums[1] + _LEVEL_PRIOR)
+    means -= margin.shares @ means
+    axes = np.linalg.svd(means * np.sqrt(margin.shares)[:, None], full_matrices=False)[2]
+    return means @ axes[:_MOST_SCORES].T
+
+
+class Coded(NamedTuple):
+    """Rows as the kernels take them.
+
+    Attributes
+    ----------
+    points : (n, d) float
+    states : (n, discrete columns) int
+        Each level's place among those of all columns; -1 if it is unknown.
+    groups : (n,) int
+    """
+
+    points: Array
+    states: Array
+    groups: Array
+
+    def take(self, rows: Array) -> Coded:
+        return Coded(*(array[rows] for array in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """The margins of all columns. The first `n_trusted` are covariates."""
+
+    margins: tuple[Margin, ...]
+    n_trusted: int
+
+    @classmethod
+    def of(
+        cls, margins: Sequence[Margin], n_trusted: int, values: Array, ordinal: Sequence[bool]
+    ) -> Coding:
+        """Choose the scores, from (columns, n) values. The levels of an `ordinal` have an order."""
+        plain = [m.point(v) if m.open else None for m, v in zip(margins, values, strict=True)]
+        chosen = []
+        for j, margin in enumerate(margins):
+            scores = margin.scores
+            if ordinal[j] and len(scores) > 2:
+                scores = ordered_scores(margin)
+            elif scores.shape[1] > _MOST_SCORES:
+                others = [each for i, each in enumerate(plain) if each is not None and i != j]
+                levels = margin.level(values[j])
+                levels[levels >= len(scores)] = -1
+                if others:
+                    scores = telling_scores(margin, levels, np.column_stack(others))
+                scores = scores[:, :_MOST_SCORES]
+            chosen.append(replace(margin, scores=_standard(scores, margin.shares)))
+        return cls(tuple(chosen), n_trusted)
+
+    @cached_property
+    def discrete(self) -> list[int]:
+        return [j for j, margin in enumerate(self.margins) if len(margin.points)]
+
+    @cached_property
+    def continuous(self) -> list[int]:
+        return [j for j, margin in enumerate(self.margins) if margin.open]
+
+    @cached_property
+    def first_score(self) -> Array:
+        """Where each column's scores start among the points, and where the last one's end."""
+        return np.cumsum([0, *(margin.scores.shape[1] for margin in self.margins)])
+
+    @cached_property
+    def first_level(self) -> Array:
+        return np.cumsum([0, *(len(margin.shares) for margin in self.margins)])
+
+    @property
+    def n_scores(self) -> int:
+        return int(self.first_score[-1])
+
+    @property
+    def width(self) -> int:
+        return self.n_scores + len(self.continuous)
+
+    @cached_property
+    def place(self) -> Array:
+        """Each column's continuous part among the points, or -1."""
+        place = np.full(len(self.margins), -1)
+        place[self.continuous] = np.arange(self.n_scores, self.width)
+        return place
+
+    def verify(self) -> None:
+        """Raise a `ValueError` if this, read from a file, cannot have come from a fit."""
+        for margin in self.margins:
+            n_levels = len(margin.points) + margin.open if len(margin.points) else 0
+            shapes = (margin.scores.shape[:1], margin.shares.shape, margin.reach.shape)
+            if shapes != ((n_levels,), (n_levels,), (2,)) or not (margin.open or n_levels):
+                raise ValueError("a column's levels do not match its scores")
+            numbers = np.array([margin.center, *margin.points, *margin.scores.ravel()])
+            if not (np.isfinite(numbers).all() and min(margin.bend, margin.spread) > 0):
+                raise ValueError("a column's scale is out of range")
+
+    def code(self, values: Array, groups: Array) -> Coded:
+        """Of (columns, n) values. A value that a closed column does not have counts as missing."""
+        points = np.empty((self.width, len(groups)))
+        states = np.empty((len(self.discrete), len(groups)), np.int64)
+        for state, j in zip(states, self.discrete, strict=True):
+            margin = self.margins[j]
+            level = margin.level(values[j])
+            level[level >= len(margin.shares)] = -1
+            table = np.vstack([margin.scores, np.full(margin.scores.shape[1], np.nan)])
+            points[self.first_score[j] : self.first_score[j + 1]] = table[level].T
+            state[:] = np.where(level < 0, -1, self.first_level[j] + level)
+        for j in self.continuous:
+            points[self.place[j]] = np.clip(self.margins[j].point(values[j]), -FARTHEST, FARTHEST)
+        for state, j in zip(states, self.discrete, strict=True):
+            if self.margins[j].open:
+                points[self.place[j], state != self.first_level[j + 1] - 1] = np.nan
+        return Coded(np.ascontiguousarray(points.T), np.ascontiguousarray(states.T), groups)
+
+    def normalized(self, by_level: Array) -> Array:
+        """(levels, classes) amounts, as shares within each column."""
+        first = self.first_level[self.discrete]
+        totals = np.add.reduceat(by_level, first, axis=0) if len(first) else by_level
+        return by_level / np.repeat(totals, np.diff(self.first_level)[self.discrete], axis=0)
+
+    @cached_property
+    def own_points(self) -> Array:
+        """The places of the variables' continuous parts."""
+        return self.place[[j for j in self.continuous if j >= self.n_trusted]]
+
+    def degrees(self, coded: Coded) -> Array:
+        """Each row's number of continuous variables."""
+        return (~np.isnan(coded.points[:, self.own_points])).sum(axis=1)
+
+    def log_slope(self, values: Array, coded: Coded) -> Array:
+        """What turns each row's log density into one on the user's scale."""
+        total = np.zeros(len(coded.groups))
+        for j in self.continuous:
+            margin = self.margins[j]
+            slope = margin.slope(values[j])
+            if len(margin.points):
+                slope = np.where(np.isnan(coded.points[:, self.place[j]]), 1 / margin.width, slope)
+            total += np.where(np.isnan(values[j]), 0, np.log(slope))
+        return total
+
+    def strays(self, values: Array) -> Array:
+        """The cells that hold a value which their closed column does not have."""
+        found = np.zeros(values.shape, bool)
+        for j, margin in enumerate(self.margins):
+            if not margin.open:
+                found[j] = margin.level(values[j]) == len(margin.points)
+        return found

@@ -1,0 +1,275 @@
+"""The clearly separate populations among some rows, told apart from clusters of errors.
+
+Many classes serve one curved or skewed population, so classes that overlap are merged. Only
+measurements count: every category would else make populations of its own.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_outliers.numerics import slips
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.mixture import learning
+from dask_outliers.numerics.mixture.classes import Classes
+from dask_outliers.numerics.mixture.margins import Coded, Coding
+
+_MOST_CLASSES = 6
+_STARTS = 3
+_STEPS = 8
+#: The share of the smaller of two sets of classes that both claim, for them to be one population.
+#: Two equal normals fall below it from a distance of about 4.5 standard deviations.
+_OVERLAP = 0.025
+_FEWEST_ROWS = 20  # a population needs more than a batch of bad forms has
+_ORDINARY_SHARE = 0.05  # no cluster of this share is too small, given the fewest rows
+_MINOR = 0.3  # in a tiny file, a cluster of this share is a population whatever its rows
+_SAME_LAW = 0.3  # nats that a slip undone may lose against a class of the rows' own
+_EXPLAINS = 0.75  # the share of a population that has a level, and of the level that is in it
+_FACTORS = (1e3, 1e2, 1e6, 10.0, *slips.KNOWN_UNITS)
+_UNMISTAKABLE = 100.0  # so large a factor is an error, even where a category goes with it
+
+
+def fewest_rows(n_rows: Array | int) -> Array:
+    """The rows that a population needs. Its share may fall as a file grows."""
+    least = np.maximum(_FEWEST_ROWS, np.minimum(_ORDINARY_SHARE * n_rows, 2 * np.sqrt(n_rows)))
+    return np.minimum(least, _MINOR * n_rows)
+
+
+def _measurements(coding: Coding) -> Coding:
+    empty = {"points": np.empty(0), "scores": np.empty((0, 0)), "shares": np.empty(0)}
+    return Coding(tuple(replace(coding.margins[j], **empty) for j in coding.continuous), 0)
+
+
+def _measured(coding: Coding, values: Array) -> Coded:
+    n = values.shape[1]
+    points = coding.code(values, np.zeros(n, np.int64)).points[:, coding.n_scores :]
+    return Coded(points, np.empty((n, 0), np.int64), np.zeros(n, np.int64))
+
+
+def _weights(classes: Classes, rows: Coded) -> Array:
+    return classes.condition(rows, rows.groups, 0).weights
+
+
+@dataclass(frozen=True, eq=False)
+class Populations:
+    """The populations, largest first.
+
+    Attributes
+    ----------
+    classes
+        One mixture of the continuous points, or None if there is only one population.
+    label : (classes,) int
+        Each class's population, or -1 for a cluster of errors.
+    share : (populations,) float
+    typical : (columns, populations) float
+    """
+
+    classes: Classes | None
+    label: Array
+    share: Array
+    typical: Array
+
+    def of(self, coding: Coding, values: Array) -> Array:
+        """Each row's likeliest population."""
+        if self.classes is None:
+            return np.zeros(values.shape[1], np.int64)
+        real = replace(self.classes, share=self.classes.share * (self.label >= 0))
+        members = self.label[:, None] == np.arange(self.label.max() + 1)
+        return np.round(_weights(real, _measured(coding, values)) @ members, 9).argmax(axis=1)
+
+    def verify(self, coding: Coding) -> None:
+        if self.typical.shape != (len(coding.margins), len(self.share)):
+            raise ValueError("the populations do not match the columns")
+        if self.classes is not None:
+            self.classes.verify(_measurements(coding), 1)
+            if self.label.shape != self.classes.share.shape or self.label.max() + 1 != len(
+                self.share
+            ):
+                raise ValueError("the populations do not match their classes")
+
+
+class Cluster(NamedTuple):
+    """Classes that belong together, their share of the rows, and what to make of them.
+
+    `verdict` is "main", "explained", "unexplained", "small" or "slip". A slip has its `columns`,
+    and its `factor`, which is 1 for a swap.
+    """
+
+    classes: list[int]
+    share: float
+    verdict: str
+    columns: tuple[int, ...] = ()
+    factor: float = 1.0
+
+
+def _merged(weights: Array) -> list[list[int]]:
+    """Sets of classes, the largest first, from the (rows, classes) weights."""
+    sets = [[k] for k in np.flatnonzero(weights.sum(axis=0) > 0.5).tolist()]
+    while True:
+        joined = np.column_stack([weights[:, own].sum(axis=1) for own in sets])
+        sizes = joined.sum(axis=0)
+        overlap = np.triu(joined.T @ joined / np.minimum.outer(sizes, sizes), 1)
+        if overlap.max() < _OVERLAP:
+            return [sets[i] for i in np.argsort(-sizes, kind="stable")]
+        a, b = np.unravel_index(overlap.argmax(), overlap.shape)
+        sets[a] += sets.pop(b)
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """One mixture of the measurements, and its clusters with the main one first."""
+
+    coding: Coding
+    classes: Classes | None
+    clusters: list[Cluster]
+
+    def with_verdicts(self, values: Array, *verdicts: str) -> Array:
+        """The rows that lie in clusters with these verdicts."""
+        own = [k for each in self.clusters if each.verdict in verdicts for k in each.classes]
+        if not own or self.classes is None:
+            return np.zeros(values.shape[1], bool)
+        return _weights(self.classes, _measured(self.coding, values))[:, own].sum(axis=1) > 0.5
+
+    def populations(self, values: Array, weights: Array, nominal: list[bool]) -> Populations:
+        """With the shares and typical values of some weighted rows."""
+        real = [each for each in self.clusters if each.verdict not in ("small", "slip")]
+        found = Populations(None, np.empty(0, np.int64), np.ones(1), np.empty(0))
+        if len(real) > 1 and self.classes is not None:
+            label = np.full(len(self.classes.share), -1)
+            for number, cluster in enumerate(real):
+                label[cluster.classes] = number
+            found = replace(found, classes=self.classes, label=label)
+        members = found.of(self.coding, values) == np.arange(max(len(real), 1))[:, None]
+        typical = [
+            [_typical(column[own], weights[own], mode) for own in members]
+            for column, mode in zip(values, nominal, strict=True)
+        ]
+        return replace(found, share=members @ weights / weights.sum(), typical=np.array(typical))
+
+
+def _typical(values: Array, weights: Array, mode: bool) -> float:
+    seen = ~np.isnan(values)
+    distinct, codes = np.unique(values[seen], return_inverse=True)
+    if not len(distinct):
+        return np.nan
+    totals = np.bincount(codes, weights[seen])
+    totals = np.round(totals / max(totals.sum(), 1e-300), 9)
+    return distinct[totals.argmax() if mode else np.argmax(totals.cumsum() >= 0.5)]
+
+
+def _undone(
+    coding: Coding, own: Array, others: Array
+) -> Iterator[tuple[tuple[int, ...], float, Array]]:
+    """Slips that might take some values to the others: their columns, factor and repairs."""
+    columns = [j for j in coding.continuous if j >= coding.n_trusted]
+    columns = [j for j in columns if not (np.isnan(own[j]).all() or np.isnan(others[j]).all())]
+    here, there = (np.nanmedian(values[columns], axis=1) for values in (own, others))
+
+    def gaps(values: Array) -> Array:
+        each = zip(columns, values, there, strict=True)
+        return np.array([abs(np.ptp(coding.margins[j].point(np.array(pair)))) for j, *pair in each])
+
+    for factor in (x for size in _FACTORS for x in (size, 1 / size)):
+        moved = tuple(np.array(columns, int)[gaps(here / factor) < gaps(here)].tolist())
+        if moved:
+            new = own.copy()
+            new[list(moved)] /= factor
+            yield moved, factor, new
+    furthest = np.array(columns, int)[np.argsort(-gaps(here), kind="stable")[:3]].tolist()
+    for pair in itertools.combinations(sorted(furthest), 2):
+        new = own.copy()
+        new[list(pair)] = own[list(pair[::-1])]
+        yield pair, 1.0, new
+
+
+def _slip(
+    coding: Coding, classes: Classes, cluster: list[int], own: Array, others: Array
+) -> tuple[tuple[int, ...], float] | None:
+    """The columns and factor of a slip that makes a cluster's values look like the others."""
+    bare = _measurements(coding)
+    inside = np.isin(np.arange(len(classes.share)), cluster)
+
+    def fit(which: Array, values: Array) -> Array:
+        share = classes.share * which
+        measured = values[coding.continuous]
+        coded = _measured(coding, values)
+        measured = np.where(np.isnan(coded.points.T), np.nan, measured)
+        density = replace(classes, share=share / share.sum()).survey(coded).log_density
+        return density + bare.log_slope(measured, coded)
+
+    itself = fit(inside, own)
+    best, least = None, _SAME_LAW + bare.width * (bare.width + 3) / 2 / own.shape[1]
+    for columns, factor, new in _undone(coding, own, others):
+        jacobian = (~np.isnan(own[list(columns)])).sum(axis=0) * np.log(factor)
+        loss = np.clip(itself - fit(~inside, new) + jacobian, -10, 10).mean()
+        if loss < least:
+            best, least = (columns, factor), loss
+    return best
+
+
+def _explained(levels: Array, inside: Array) -> bool:
+    """Whether some levels of a column, of (columns, n), mark the rows inside."""
+    for column in levels:
+        known = column >= 0
+        counts = np.bincount(column[known])
+        within = np.bincount(column[known], inside[known])
+        if within[(within >= _EXPLAINS * counts) & (within > 1)].sum() > _EXPLAINS * within.sum():
+            return True
+    return False
+
+
+def find_clusters(coding: Coding, values: Array, strata: Array, seed: int) -> Clusters:
+    """Of (columns, n) values. A row's `strata` is a trusted level, like a covariate's."""
+    bare = _measurements(coding)
+    rows = _measured(coding, values)
+    n = len(strata)
+    size = min(_MOST_CLASSES, n // (2 * bare.width + 12))
+    if not bare.width or size < 2:
+        return Clusters(coding, None, [])
+    prior = learning.Prior.of(bare, rows, 1)
+    ones = np.ones(n)
+    single, outside = learning.core(prior, rows)
+    prior = replace(prior, whole=single.scatter)
+    # Half of the seeds fall outside the core, where a small cluster would be.
+    favour = np.where(outside, 1 / max(outside.sum(), 1), 1 / n)
+    classes = learning.seeded(prior, rows, favour, np.array([size]), _STARTS, seed)
+    classes = prior.iterate(classes, rows, ones, _STEPS)
+    classes = classes.of_member(
+        int(np.round(classes.expect(rows, ones).likelihood / n, 9).argmax())
+    )
+    classes = prior.iterate(classes, rows, ones, _STEPS)
+    weights = _weights(classes, rows)
+    seen = learning.n_continuous(bare, rows)
+    main, *others = _merged(weights[seen >= np.quantile(seen, 0.5)])
+
+    states = coding.code(values, rows.groups).states.T
+    trusted = [i for i, j in enumerate(coding.discrete) if j < coding.n_trusted]
+    answers = [i for i, j in enumerate(coding.discrete) if i not in trusted]
+    numeric = rows.points[:, : sum(j < coding.n_trusted for j in coding.continuous)].T
+    bands = np.where(np.isnan(numeric), -1, np.clip(np.nan_to_num(numeric) * 2, -20, 20) + 20)
+    fixed = np.vstack([strata, states[trusted], bands.astype(int)])
+    central = weights[:, main].sum(axis=1) > 0.5
+    clusters = [Cluster(main, central.mean(), "main")]
+    for own in others:
+        inside = weights[:, own].sum(axis=1) > 0.5
+        cluster = Cluster(own, inside.mean(), "explained")
+        if not _explained(fixed, inside):
+            named = _explained(states[answers], inside)
+            slip = (
+                _slip(coding, classes, own, values[:, inside], values[:, central])
+                if inside.any()
+                else None
+            )
+            if slip and not (named and 1 / _UNMISTAKABLE < slip[1] < _UNMISTAKABLE):
+                cluster = Cluster(own, inside.mean(), "slip", *slip)
+            elif not named:
+                cluster = cluster._replace(
+                    verdict="small" if inside.sum() < fewest_rows(n) else "unexplained"
+                )
+        clusters.append(cluster)
+    return Clusters(coding, classes, clusters)
