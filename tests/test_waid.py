@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from helpers import flags, split
 
-from dask_outliers import DataError, DataWarning, load
+from dask_outliers import DataError, DataWarning, datasets, load
 
 SAVED = Path(__file__).parent / "models"
 
@@ -54,13 +54,15 @@ def plain_weights(z, psi, option):
 def plain_tree(frame, columns, leaves, classes, psi, option, monotone):
     """Each row's mean weight and leaf, trying every split of every leaf at every stage."""
     y, w, x = frame[columns].to_numpy(), frame["w"].to_numpy(), frame["x"].to_numpy()
-    binned = sum(x > plain_quantile(x, np.ones(len(w)), k / classes) for k in range(1, classes))
+    tails = [1 / (classes << k) for k in range(1, 20) if len(x) >= 5 * (classes << k)]
+    shares = [*np.arange(1, classes) / classes, *tails, *(1 - tail for tail in tails)]
+    binned = sum(x > plain_quantile(x, np.ones(len(w)), share) for share in shares)
 
     def mean(values, rows):
-        return np.average(values[rows], axis=0, weights=w[rows])
+        return values[rows].mean(axis=0)
 
     def squares(values, rows):
-        return w[rows] @ (values[rows] - mean(values, rows)) ** 2
+        return ((values[rows] - mean(values, rows)) ** 2).sum(axis=0)
 
     def node(rows):
         center = np.array([plain_quantile(v, w[rows]) for v in y[rows].T])
@@ -68,7 +70,7 @@ def plain_tree(frame, columns, leaves, classes, psi, option, monotone):
         for _ in range(50):
             u = plain_weights((y - center) / scale, psi, option) * (w * rows)[:, None]
             center = (u * y).sum(axis=0) / u.sum(axis=0)
-        return center, scale, (u * (y - center) ** 2).sum(axis=0) / u.sum(axis=0) * w[rows].sum()
+        return center, scale, (u * (y - center) ** 2).sum(axis=0) / u.sum(axis=0) * rows.sum()
 
     def candidates(rows):
         center, scale, _ = node(rows)
@@ -82,7 +84,7 @@ def plain_tree(frame, columns, leaves, classes, psi, option, monotone):
                 pull = np.where(apart, (y - center) / units, pull)
             if not ordered:
                 parts = {level: rows & (codes == level) for level in levels}
-                j = np.argmax(sum(w[part].sum() * mean(pull, part) ** 2 for part in parts.values()))
+                j = np.argmax(sum(part.sum() * mean(pull, part) ** 2 for part in parts.values()))
                 levels = sorted(levels, key={k: mean(pull, v)[j] for k, v in parts.items()}.get)
             for cut in range(1, len(levels)):
                 left = rows & np.isin(codes, levels[:cut])
@@ -127,6 +129,7 @@ def test_a_small_tree_agrees_with_brute_force(columns, psi, option, monotone):
     np.testing.assert_allclose(scored["robust_weight"], weight, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the transform cannot take")  # a few counties have no acres
 def test_thousands_in_the_census_of_agriculture(shared):
     clean, results = shared.data("agpop.csv"), []
     for seed in range(5):
@@ -135,6 +138,34 @@ def test_thousands_in_the_census_of_agriculture(shared):
         model = fit(frame, "acres92", ["acres87"], transform="log")
         results.append(quality(flags(frame.outliers.score(model)), wrong))
     assert np.mean(results) >= 0.75
+
+
+@pytest.mark.usefixtures("either_path")
+@pytest.mark.parametrize("columns", [["turnover"], ["turnover", "purchases"]])
+def test_large_firms_of_small_weight_get_their_share_of_leaves(columns):
+    firms = datasets.business_survey(3000, errors=0, missing=0)
+    wrong = np.random.default_rng(0).random(len(firms)) < 0.04
+    firms.loc[wrong, columns] *= 1000
+    model = fit(firms, columns, ["register_turnover"], transform="log", weights="weight")
+    found = flags(firms.outliers.score(model))
+    largest = firms["register_turnover"].rank(pct=True) > 0.98
+    assert quality(found, wrong) > 0.85
+    assert (found & ~wrong & largest).sum() <= 2
+
+
+def test_the_tails_of_a_covariate_are_not_flagged():
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(4, 20_000)
+    wrong = rng.random(len(x)) < 0.04
+    frame = pd.DataFrame({"x": x, "y": x + rng.normal(0, 0.1, len(x)) + wrong * np.log(1000)})
+    assert quality(flags(frame.outliers.score(fit(frame, covariates=["x"]))), wrong) > 0.99
+
+
+def test_a_group_has_the_tree_that_it_would_have_alone():
+    frame = wave(3000)[0].assign(small=np.arange(3000) < 300)
+    grouped = fit(frame, by="small", classes=10, leaves=20)
+    alone = fit(frame[frame["small"]], classes=10, leaves=20)
+    assert grouped.describe(True) == alone.describe()
 
 
 @pytest.mark.usefixtures("either_path")

@@ -27,14 +27,23 @@ from dask_outliers.numerics.trees import Weighting, classify
 _SMALL_NODE = 9
 
 
-def _percentiles(sample: Block, n_numeric: int, classes: int) -> Array:
-    """The limits between classes, (groups, covariates, classes - 1).
+def _percentiles(sample: Block, n_numeric: int, classes: int, min_rows: int) -> Array:
+    """The limits between classes, (groups, covariates, limits).
 
     They count rows: by weight, the large firms of a take-all stratum would share one class.
+    An outermost class spans a whole tail, which no constant predicts, so it is halved again and
+    again while `min_rows` remain. A group that runs out of rows repeats its last limit.
     """
     sample = replace(sample, weights=np.ones(len(sample)))
-    levels = np.arange(1, classes) / classes
-    edges = [quantile(sample, sample.values[:n_numeric], level) for level in levels]
+    covariates = sample.values[:n_numeric]
+    edges = [quantile(sample, covariates, k / classes) for k in range(1, classes)]
+    rows = sample.sizes[:, None]
+    parts = 2 * classes
+    while (enough := rows >= parts * min_rows).any():
+        lowest = np.where(enough, quantile(sample, covariates, 1 / parts), edges[0])
+        highest = np.where(enough, quantile(sample, covariates, 1 - 1 / parts), edges[-1])
+        edges = [lowest, *edges, highest]
+        parts *= 2
     return np.nan_to_num(np.stack(edges, axis=-1))
 
 
@@ -51,7 +60,8 @@ class WAID(Method):
     min_rows
         The fewest rows of a node.
     classes
-        The number of percentile classes into which a numeric covariate is cut.
+        The number of percentile classes into which a numeric covariate is cut. The outermost
+        two are then halved repeatedly, down to `min_rows` rows.
     non_monotone
         Numeric covariates whose classes may be split in any order, as categories are.
     psi
@@ -104,7 +114,7 @@ class WAID(Method):
             self, "non_monotone", tuple(names) if isinstance(names, list | tuple) else (names,)
         )
 
-    def _grower(self, source: Source) -> Grower:
+    def _grower(self, source: Source, edges: Array) -> Grower:
         roles, levels = source.layout.roles, source.layout.levels
         numeric = [covariate.name for covariate in roles.covariates]
         if unknown := [c for c in self.non_monotone if c not in (*numeric, *roles.categorical)]:
@@ -115,7 +125,7 @@ class WAID(Method):
             self.min_rows,
             self.max_iter,
             monotone=(*(name not in self.non_monotone for name in numeric), *[False] * len(levels)),
-            n_classes=(*[self.classes] * len(numeric), *map(len, levels)),
+            n_classes=(*[edges.shape[-1] + 1] * len(numeric), *map(len, levels)),
         )
 
     def _grow(self, source: Source, grower: Grower, edges: Array) -> Grown:
@@ -133,8 +143,9 @@ class WAID(Method):
         return grower.grow(bins, sample.n_groups, None if binning.by_class else first.tree)
 
     def fit(self, source: Source) -> Model:
-        roles, grower = source.layout.roles, self._grower(source)
-        edges = _percentiles(source.sample, len(roles.covariates), self.classes)
+        roles = source.layout.roles
+        edges = _percentiles(source.sample, len(roles.covariates), self.classes, self.min_rows)
+        grower = self._grower(source, edges)
         tree, nodes, converged = self._grow(source, grower, edges)
         flat, p = ~(nodes.scale[:, 0] > 0), len(roles.columns)
         failures = {

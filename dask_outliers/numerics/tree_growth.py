@@ -1,4 +1,8 @@
-"""Growing robust regression trees, for all groups together, from rows or from histograms."""
+"""Growing robust regression trees, for all groups together, from rows or from histograms.
+
+Sampling weights enter a node's centre and scale, but the splits count rows. Every row is judged
+in its leaf, and by weight the large firms of a take-all stratum would be left in one wide leaf.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from dask_outliers.numerics.quantiles import scaled_mad
 from dask_outliers.numerics.trees import BISQUARE, FARTHEST, Tree, Weighting
 
 _TOLERANCE = 1e-6
-#: A class lies apart if this share of its weight is beyond the bisquare's reach, on one side.
+#: A class lies apart if this share of its rows is beyond the bisquare's reach, on one side.
 _APART = 0.75
 #: A split replaces an earlier candidate only if it is better by this share, and not by rounding.
 _TIE = 1e-9
@@ -101,12 +105,11 @@ class Grower:
     def _apart(self, k: int, points: Points, deviations: Array) -> Array:
         """The far cells of the classes of covariate `k` that lie apart from their node."""
         cell = points.owner * (self.n_classes[k] + 1) + points.codes[k] + 1
-        total = _sums(~np.isnan(deviations) * points.weights, cell, 0)
+        total = _sums(~np.isnan(deviations) * points.counts, cell, 0)
         apart = np.zeros(deviations.shape, bool)
         for far in (deviations > BISQUARE, deviations < -BISQUARE):
-            most = _sums(far * points.weights, cell, 0) > _APART * (1 + _TIE) * total
-            many = _sums(far * points.counts, cell, 0) >= self.min_rows
-            apart |= far & (most & many).take(cell, axis=1)
+            rows = _sums(far * points.counts, cell, 0)
+            apart |= far & ((rows > _APART * total) & (rows >= self.min_rows)).take(cell, axis=1)
         return apart
 
     def _best_on(self, k: int, points: Points, pulls: Array, n: int) -> tuple[Array, Array]:
@@ -116,10 +119,10 @@ class Grower:
         tables = np.array(
             [
                 _sums(each, cell, n * width + 1)[:, :-1].reshape(-1, n, width)
-                for each in (pulls * points.weights, seen * points.weights, seen * points.counts)
+                for each in (pulls * points.counts, seen * points.counts)
             ]
         )
-        order, present = np.tile(np.arange(width), (n, 1)), tables[2].any(axis=0)
+        order, present = np.tile(np.arange(width), (n, 1)), tables[1].any(axis=0)
         if not self.monotone[k]:
             means = ratio(tables[0], tables[1])
             leading = _first_best((means * tables[0]).sum(axis=2).T)
@@ -129,7 +132,7 @@ class Grower:
         right = left[..., -1:] - left
         gap = ratio(left[0], left[1]) - ratio(right[0], right[1])
         gain = (gap**2 * left[1] * ratio(right[1], left[1] + right[1])).sum(axis=0)
-        gain *= np.minimum(left[2].max(axis=0), right[2].max(axis=0)) >= self.min_rows
+        gain *= np.minimum(left[1].max(axis=0), right[1].max(axis=0)) >= self.min_rows
         cut = _first_best(gain)
         sides = 1 + (np.argsort(order, axis=1) > cut[:, None])
         return gain[np.arange(n), cut], sides * (present | self.monotone[k])
@@ -146,7 +149,7 @@ class Grower:
         deviations = _scaled(points, center, scale)
         residuals = np.nan_to_num(deviations) * (scale / units).take(points.owner, axis=1)
         pulls = huber.weights(huber.distances(deviations)) * residuals
-        best = _TIE * _sums(pulls**2 * points.weights, points.owner, n).sum(axis=0)
+        best = _TIE * _sums(pulls**2 * points.counts, points.owner, n).sum(axis=0)
         covariate, sides = np.full(n, -1), np.zeros((n, max(self.n_classes, default=1)), np.int8)
         for k, width in enumerate(self.n_classes):
             own = np.where(self._apart(k, points, deviations), residuals, pulls)
@@ -213,7 +216,7 @@ class _Growth:
         for field, found in zip(self.nodes, (center, scale, size), strict=True):
             field[groups, nodes] = found.T
         covariate, self.sides[groups, nodes] = grower.best_splits(points, center, scale, units)
-        spread = (_sums(seen * points.weights, points.owner, n) * squares / units**2).sum(axis=0)
+        spread = (size * squares / units**2).sum(axis=0)
         self.covariate[groups, nodes] = covariate
         self.heterogeneity[groups, nodes] = np.where(covariate < 0, 0, np.maximum(spread, 1e-300))
 

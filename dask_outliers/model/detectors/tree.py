@@ -40,7 +40,7 @@ class TreeDetector(Detector):
 
     Attributes
     ----------
-    edges : (groups, numeric covariates, classes - 1) float
+    edges : (groups, numeric covariates, limits) float
         The upper limits of the percentile classes, on the transformed scale.
     node_rows : (groups, nodes) int
     """
