@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import correlated, split
 
-from dask_outliers import DataError
+from dask_outliers import DataError, DataWarning
 
 X = ["x0", "x1", "x2"]
 
@@ -16,7 +16,10 @@ def files():
     raw.loc[:9, "x1"], raw.loc[20, "x2"] = -8, -3
     raw["g"] = ["tiny"] * 4 + ["a", "b"] * 148
     codes = {"missing_values": [-9], "not_applicable": [-8]}
-    model = raw.outliers.fit("bacon-eem", columns=X, weights="w", by="g", transform="log", **codes)
+    with pytest.warns(DataWarning, match="cannot take some values: 1 of 'x2'"):
+        model = raw.outliers.fit(
+            "bacon-eem", columns=X, weights="w", by="g", transform="log", **codes
+        )
     return raw, raw.outliers.impute(model, outliers="edit"), model
 
 

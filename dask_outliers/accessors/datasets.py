@@ -17,6 +17,8 @@ from dask_outliers.model.model import Model
 
 #: The arguments that may name variables.
 _NAMING = ("columns", "column", "weights", "by", "covariates", "id", "predictions", "truth")
+#: The arguments that may be Datasets themselves.
+_OTHER_FILES = ("treated", "donors")
 _REWRITING = ("impute", "winsorize", "impute_multiple")
 _ADDING = ("score", "detect", "prioritize", "impact", "influence")
 _SHOWING = ("plot", "report")
@@ -63,8 +65,9 @@ def _on_datasets(verb: Callable[..., Any]) -> Callable[..., Any]:
         chosen = isinstance(model, Model) or given.get("columns", given.get("column")) is not None
         whole = name in _SHOWING or not chosen
         records = Records(dataset, names, whole=whole, numbered=name == "suggest_edits")
-        if isinstance(bound.get("treated"), xr.Dataset):
-            bound["treated"] = Records(bound["treated"], names, whole=True).frame
+        for other in _OTHER_FILES:
+            if isinstance(bound.get(other), xr.Dataset):
+                bound[other] = Records(bound[other], names, whole=True).frame
         bound["self"] = Outliers(records.frame)
         result = verb(*call.args, **call.kwargs)
         if name == "suggest_edits":

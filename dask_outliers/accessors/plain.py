@@ -24,16 +24,26 @@ def _read_statuses(codes: Array) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(known, dtype=STATUS))
 
 
+def _with_blanks(column: pd.Series) -> pd.Series:
+    """An array of text has only "" for a missing value, which is no label."""
+    return column.mask(column.isin([""]))
+
+
 def _read_text(values: Array) -> pd.Series:
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="backslashreplace")
-    return pd.Series(values.astype(object), dtype="string")
+    return _with_blanks(pd.Series(values.astype(object), dtype="string"))
 
 
 def _read_values(values: Any) -> pd.Series:
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder())
-    return pd.Series(values, copy=False)
+    column = pd.Series(values, copy=False)
+    return (
+        _with_blanks(column)
+        if isinstance(values, np.ndarray) and values.dtype == object
+        else column
+    )
 
 
 def column_of(variable: xr.Variable) -> tuple[Any, Conversion]:

@@ -16,6 +16,7 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
+from dask_outliers.report.description import populations
 
 SAMPLE_ROWS, OUTLIER_ROWS, TOP_ROWS = 2000, 500, 30
 POSTERIOR_BINS = 40
@@ -114,9 +115,10 @@ def summary_of(exam: Examination, rows: pd.DataFrame) -> Summary:
     gaps = np.array([exam.cells.missing[:p], exam.cells.not_applicable[:p]])
     score = judged["outlier_score"]
     seen = is_judged(judged)
-    values = judged.get("distance2", score)
+    distant = "distance2" in judged and populations(exam.model) is None
+    values = judged["distance2"] if distant else score
     # A variable that follows from others does not count in a distance.
-    degrees = (exam.detected if "distance2" in judged else judged)["n_observed"]
+    degrees = (exam.detected if distant else judged)["n_observed"]
     measured = seen & (degrees > 0) & ~np.isnan(values)
 
     def by_flag(bins: Array) -> Counts:

@@ -13,11 +13,12 @@ from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.roles import as_names
 from dask_outliers.engine.maps import RowMap, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
-from dask_outliers.errors import check_choice
+from dask_outliers.errors import DataError, check_choice, listing
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.report import style
 from dask_outliers.report.aggregates import SAMPLE_ROWS, TOP_ROWS, Kept
+from dask_outliers.report.kinds import numbers
 from dask_outliers.report.record_plots import record_names
 from dask_outliers.verbs import impacts
 from dask_outliers.verbs import influence as likelihood
@@ -29,6 +30,10 @@ def _decoded(frame: Frame, model: Model, names: list[Hashable], *, transform: bo
     """The frame with NaN for the model's codes in some columns, on either scale."""
     roles = model.layout.roles
     coded = [v for v in roles.numeric if v.name in names]
+    if categories := [v.name for v in coded if v.domain.kind == "category"]:
+        raise DataError(
+            f"{listing(categories)} is a category, and this plot needs numbers. Name another."
+        )
 
     def read(rows: pd.DataFrame, _: int) -> dict[Hashable, Any]:
         columns: dict[Hashable, Any] = {}
@@ -48,7 +53,8 @@ def impact(
     frame: Frame, model: Model, *, column: Any = None, statistic: Any = "total", values: Any = None
 ) -> Figure:
     """Sensitivity curves: the impact of one more record on each statistic, against its value."""
-    roles, names = model.layout.roles, as_names(column) or model.columns[:1]
+    roles = model.layout.roles
+    names = as_names(column) or [numbers(model, "impact")[0].name]
     roles.check(schema(frame))
     statistics = list(statistic) if isinstance(statistic, list | tuple) else [statistic]
     if not statistics:
@@ -83,7 +89,8 @@ def influence(frame: Frame, model: Model, *, measure: str = "scif", columns: Any
     if measure == "ecif":  # it is 0 at the normal estimates
         scored = likelihood.influence(frame, columns, model=model, by=None, prefix=_PREFIX)
     else:
-        names = as_names(columns) or model.layout.modelled_names or model.columns
+        own = [variable.name for variable in numbers(model, "influence")]
+        names = as_names(columns) or [n for n in own if n in model.layout.modelled_names] or own
         decoded, by = _decoded(frame, model, names, transform=True), list(roles.by) or None
         scored = likelihood.influence(decoded, names, model=None, by=by, prefix=_PREFIX)
     scored = scored[[name, *as_names(roles.id)]]

@@ -16,11 +16,12 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.moments import quotient
+from dask_outliers.data.roles import Variable
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.files import file_target, write_whole
 from dask_outliers.model import summary
 from dask_outliers.model.model import Model
-from dask_outliers.report import wording
+from dask_outliers.report import description, wording
 from dask_outliers.report.aggregates import Summary
 from dask_outliers.report.findings import Findings, Gathered, Gatherer
 from dask_outliers.report.wording import text
@@ -38,8 +39,18 @@ def _totals(found: Findings) -> list[dict[str, Any]]:
     size = np.minimum(np.abs(np.nan_to_num(change)), 1)
     return [
         {name: values[j] for name, values in sums._asdict().items()}
+        | {"category": j in found.domains.roles.categories}
         | {"name": text(names[j]), "change": change[j], "bar": size[j] / (size.max() or 1)}
         for j in np.argsort(-size, kind="stable")
+    ]
+
+
+def _variables(model: Model) -> list[dict[str, Any]]:
+    """A line for each variable: its kind, and its typical value in each population."""
+    table = description.populations(model)
+    return [
+        {"name": name, "kind": kind, "typical": [] if table is None else table.iloc[:, j].tolist()}
+        for j, (name, kind) in enumerate(model.kinds.items(), 1)  # after the column of shares
     ]
 
 
@@ -67,21 +78,33 @@ def _record_names(found: Findings) -> tuple[str, list[str]]:
 
 def _digits(cell: dict[Any, Any]) -> int:
     """The digits of a suggestion that its range supports, or all of an exact repair."""
-    width, size = cell["upper"] - cell["lower"], abs(cell["suggested"])
-    if not 0 < width < np.inf or not np.isfinite(size) or f"{size:.7g}" == f"{size:.12g}":
+    if not 0 < (width := cell["upper"] - cell["lower"]) < np.inf:
+        return 7
+    size = abs(cell["suggested"])
+    if not np.isfinite(size) or f"{size:.7g}" == f"{size:.12g}":
         return 7
     return min(3 + int(np.log10(max(size / width, 10))), 12)
 
 
+def _entries(variable: Variable, rows: pd.DataFrame) -> list[Any]:
+    """A column's labels, or its numbers as floats."""
+    column = rows[variable.name]
+    return (to_floats(column) if variable.labels is None else column).tolist()
+
+
 def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
     roles, rows = found.domains.roles, found.top.rows
-    values = np.column_stack([to_floats(rows[name]) for name in roles.columns])
+    values = [_entries(variable, rows) for variable in roles.variables]
     weights = np.ones(len(rows)) if roles.weights is None else to_floats(rows[roles.weights])
     keys = [rows[name].tolist() for name in roles.by]
     cells: list[list[dict[str, Any]]] = [[] for _ in names]
     for i, cell in zip(found.edits.index, found.edits.to_dict("records"), strict=True):
         if not pd.isna(cell["variable"]):
             column = roles.columns.index(cell["variable"])
+            if roles.variables[column].labels is not None:
+                cell.update(value=cell["label"], suggested=cell["suggested_label"])
+            if column in roles.categories:  # which have no range
+                cell.update(lower=np.nan, upper=np.nan)
             cells[i].append(cell | {"column": column, "digits": _digits(cell)})
     records = []
     for i, j in enumerate(np.abs(found.shares).argmax(axis=1)):
@@ -96,7 +119,7 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
                 "total": text(roles.columns[j]),
                 "cells": own,
                 "marked": [cell["column"] for cell in own],
-                "amounts": values[i].tolist(),
+                "amounts": [column[i] for column in values],
             }
         )
     return records
@@ -137,7 +160,7 @@ def _render(**context: Any) -> str:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {
-        name: getattr(wording, name) for name in ("text", "number", "percent", "count")
+        name: getattr(wording, name) for name in ("text", "number", "entry", "percent", "count")
     }
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return environment.from_string(page).render(context, style=style, script=script, digest=digest)
@@ -169,13 +192,17 @@ def page(
     pictures, left_out = _pictures(gathered.summary, model)
     known_by, names = _record_names(found)
     facts = {"method": model.method, **summary.facts(model)}
+    rules = description.rules(model)
+    told = ("warnings", "populations", *rules)  # in sections of their own
     content = _render(
         title=title or "Outlier report",
         today=date.today().isoformat(),
         version=metadata.version("dask-outliers"),
         roles=found.domains.roles,
         n={name: int(counts.sum()) for name, counts in found.counts._asdict().items()},
-        totals=_totals(found),
+        lines=_totals(found),
+        variables=_variables(model),
+        shares=description.shares(model),
         groups=_groups(found),
         known_by=known_by,
         records=_records(found, names),
@@ -184,9 +211,9 @@ def page(
         pictures=pictures,
         left_out=left_out,
         doubts=[*cautions, *_doubts(model, found)],
-        relations=model.relations,
+        rules=rules,
         notes=list(notes),
-        facts={name: fact for name, fact in facts.items() if name not in ("warnings", "relations")},
+        facts={name: fact for name, fact in facts.items() if name not in told},
         threshold=model.threshold,
         command=command or wording.python_call(model),
     )

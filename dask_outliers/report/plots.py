@@ -20,7 +20,7 @@ from dask_outliers.report import (
     verb_plots,
 )
 from dask_outliers.report.aggregates import Summary, summarize
-from dask_outliers.report.kinds import KINDS, score_columns, suited
+from dask_outliers.report.kinds import KINDS, has_distances, suited
 
 # Each takes the summary and the model, the model alone, or the frame and the model.
 _OF_SUMMARY: dict[str, Callable[..., Figure]] = {
@@ -89,7 +89,7 @@ def overview(summary: Summary, model: Model) -> dict[str, Figure]:
         "cells": not (summary.n_outliers and model.predicts),
         "missing": not summary.gaps.any(),
     }
-    titles = _TITLES | ({} if "distance2" in score_columns(model) else {"distances": "Scores"})
+    titles = _TITLES | ({} if has_distances(model) else {"distances": "Scores"})
     for kind, title in titles.items():
         if kind not in kinds or empty.get(kind):
             continue

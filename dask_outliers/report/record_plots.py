@@ -21,11 +21,16 @@ from dask_outliers.editing.statuses import EDITED
 from dask_outliers.errors import check_choice
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.report import style
 from dask_outliers.report.aggregates import PATTERN_COLUMNS, Kept, Summary
+from dask_outliers.report.description import populations, shares
 
 _PANELS, _MOST_PANELS, _MOST_COLUMNS, _PATTERNS = 4, 8, 30, 12
 _ELLIPSE_TAIL, _LARGEST = 0.01, 1e30
+_JITTER = 0.3  # of the gap between two levels, to each side: the bands stay apart
+_JITTER_STREAM = 73  # and up: apart from those of the plots' samples
+_MOST_TICKS = 12  # labels that fit along a panel
 _STATES = {
     "trusted": style.PALE,
     "missing": style.GREY,
@@ -53,6 +58,7 @@ def cell_states(rows: pd.DataFrame, model: Model) -> Array:
     standing, (new, status) = exam.edited
     states = exam.cells.state[: len(new)].copy()
     change = standing.reported.amounts[: len(new)] - new
+    change[model.layout.roles.categories] = 0  # a label is neither too high nor too low
     direction = np.select([change > 0, change < 0], [_HIGH, _LOW], _SUSPECT)
     states[:, exam.flagged] = np.where(status == EDITED, direction, states[:, exam.flagged])
     return states.T
@@ -157,13 +163,18 @@ def _chosen(summary: Summary, model: Model, columns: Any) -> list[Variable]:
     if len(order) > _PANELS and summary.n_outliers and model.predicts:
         suspect = (cell_states(summary.top.rows, model) >= _HIGH).sum(axis=0)
         order = order[np.argsort(-suspect[order], kind="stable")]
+    # A few levels show less than a continuous column does.
+    order = order[np.argsort([roles.variables[j].domain.closed for j in order], kind="stable")]
     variables = [roles.variables[j] for j in np.sort(order[:_PANELS])]
     return [*roles.covariates[: _PANELS - len(variables)], *variables]
 
 
 def ellipse(model: Model, across: Variable, up: Variable) -> Array | None:
-    """The outline, on the user's scale, that holds 99% of the pooled normal of two columns."""
-    if not (model.predictor and model.predictor.by_group):
+    """The outline, on the user's scale, that holds 99% of the pooled normal of two columns.
+
+    A tree has no such normal, and a mixture's would say nothing of what it accepts.
+    """
+    if not (model.predictor and model.predictor.by_group) or populations(model) is not None:
         return None
     names: list[Hashable] = [*model.layout.terms, *model.layout.modelled_names]
     if across.name not in names or up.name not in names:
@@ -178,13 +189,32 @@ def ellipse(model: Model, across: Variable, up: Variable) -> Array | None:
     return np.array([across.transform.invert(x), up.transform.invert(y)])
 
 
-def _values(rows: pd.DataFrame, variable: Variable) -> Array:
-    values = variable.read(rows)[0]
+def _values(kept: Kept, variable: Variable, stream: int) -> Array:
+    """Where to draw the rows. A category is at its place among the levels, with some jitter."""
+    values = variable.read(kept.rows)[0]
+    domain = variable.domain
+    if domain.kind == "category":
+        known = np.isin(values, domain.points)
+        places = np.where(known, np.searchsorted(domain.points, values), len(domain.points))
+        jitter = _JITTER * (2 * uniforms(kept.positions, 0, _JITTER_STREAM + stream) - 1)
+        return np.where(np.isnan(values), np.nan, places + jitter)
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def _label_levels(axes: Axes, side: str, variable: Variable, values: Array) -> None:
+    names = [style.short(variable.label(code), 16) for code in variable.domain.points]
+    names += ["(other)"] * bool((values > len(names) - 0.5).any())
+    step = -(-len(names) // _MOST_TICKS)
+    slant = {"rotation": 45, "ha": "right"} if side == "x" else {}
+    getattr(axes, f"set_{side}ticks")(range(0, len(names), step), names[::step], **slant)
+    getattr(axes, f"set_{side}lim")(-0.5, len(names) - 0.5)
 
 
 def _scale(axes: Axes, side: str, variable: Variable, values: Array) -> None:
     """Space an axis as the model does, and fit it to the values."""
+    if variable.domain.kind == "category":
+        _label_levels(axes, side, variable, values)
+        return
     transform, seen = variable.transform, values[~np.isnan(values)]
     if not len(seen):
         return
@@ -200,12 +230,30 @@ def _scale(axes: Axes, side: str, variable: Variable, values: Array) -> None:
     style.plain(axis, 3)
 
 
+def _counted(name: str, shown: int, total: int) -> str:
+    return f"{name} ({f'{shown:,} of ' * (shown < total)}{total:,})"
+
+
+def _accepted(summary: Summary, model: Model) -> dict[str, tuple[Array, dict[str, Any]]]:
+    """The sampled rows that pass, with their look, by legend entry: one for each population."""
+    rows = summary.sample.rows
+    if len(sizes := shares(model)) < 2:
+        name = _counted("not flagged", len(rows), summary.n_rows - summary.n_outliers)
+        return {name: (np.ones(len(rows), bool), style.ACCEPTED)}
+    own = model.detector.population_of(model, Examination(model, rows).deduced.columns)
+    return {
+        f"population {i} ({share:.0%})": (own == i, style.population(i))
+        for i, share in enumerate(sizes)
+    }
+
+
 def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
-    """Each pair of a few columns: a sample of the accepted rows, the outliers and an ellipse."""
+    """Each pair of a few columns: a sample of the accepted rows, the outliers and any ellipse."""
     chosen, top, drawn = _chosen(summary, model, columns), summary.top, summary.outliers
     rest = ~np.isin(top.positions, drawn.positions)
-    good = [_values(summary.sample.rows, variable) for variable in chosen]
-    bad = [np.append(_values(drawn.rows, v), _values(top.rows, v)[rest]) for v in chosen]
+    good = [_values(summary.sample, v, i) for i, v in enumerate(chosen)]
+    bad = [np.append(_values(drawn, v, i), _values(top, v, i)[rest]) for i, v in enumerate(chosen)]
+    accepted = _accepted(summary, model)
     if len(chosen) == 1:
         chosen.insert(0, Variable("Row"))
         good.insert(0, summary.sample.positions + 1.0)
@@ -218,7 +266,8 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
         if i > row:
             axes.remove()
             continue
-        axes.plot(good[i], good[j], alpha=0.35, markeredgewidth=0, **style.ACCEPTED)
+        for own, look in accepted.values():
+            axes.plot(good[i][own], good[j][own], alpha=0.35, markeredgewidth=0, **look)
         axes.plot(bad[i], bad[j], markeredgewidth=0.9, **style.FLAGGED)
         if (outline := ellipse(model, chosen[i], chosen[j])) is not None:
             axes.plot(*outline, **style.GUIDE)
@@ -228,14 +277,8 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
         axes.tick_params(labelsize=8, labelbottom=j == n, labelleft=i == 0)
         axes.set_xlabel(style.short(chosen[i].name) if j == n else "")
         axes.set_ylabel(style.short(chosen[j].name) if i == 0 else "")
-
-    def counted(name: str, shown: int, total: int) -> str:
-        return f"{name} ({f'{shown:,} of ' * (shown < total)}{total:,})"
-
-    keys = {
-        counted("not flagged", len(good[0]), summary.n_rows - summary.n_outliers): style.ACCEPTED,
-        counted("outliers", len(bad[0]), summary.n_outliers): style.FLAGGED,
-    }
+    keys = {name: look for name, (_, look) in accepted.items()}
+    keys[_counted("outliers", len(bad[0]), summary.n_outliers)] = style.FLAGGED
     if outlined:
         keys[f"99% of the {'pooled ' * bool(model.layout.roles.by)}normal"] = style.GUIDE
     handles = [Line2D([], [], label=name, **look) for name, look in keys.items()]

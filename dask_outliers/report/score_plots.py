@@ -13,7 +13,7 @@ from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
 from dask_outliers.report.aggregates import POSTERIOR_BINS, Counts, Summary, decode
-from dask_outliers.report.kinds import score_columns
+from dask_outliers.report.kinds import has_distances
 
 _TIME_BARS = 60
 
@@ -37,7 +37,7 @@ def distances(summary: Summary, model: Model) -> Figure:
     if not len(summary.distances.keys):
         return style.note("No row has a value that the model can judge.")
     values, observed, flagged = decode(summary.distances.keys, len(model.columns))
-    p, normal = len(model.layout.modelled), "distance2" in score_columns(model)
+    p, normal = len(model.layout.modelled), has_distances(model)
     if normal:
         values = _equivalent(values, observed, p)
     order = np.argsort(-values, kind="stable")
@@ -61,6 +61,7 @@ def distances(summary: Summary, model: Model) -> Figure:
         axes.set_xscale("log")
         if np.abs(values).max() > 20 * max(abs(model.threshold), 1):
             axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+            axes.autoscale_view()
         style.label(axes, "Outlier scores", "Rank, from the most outlying", "Outlier score")
     axes.legend(frameon=False, loc="upper left" if normal else "upper right")
     return figure

@@ -90,6 +90,12 @@ def line(position: int) -> dict[str, Any]:
     return {"color": _COLOURS[position % 6], "linestyle": _DASHES[position % 4], "linewidth": 1.5}
 
 
+def population(position: int) -> dict[str, Any]:
+    """The look of one population's accepted rows. No colour is near that of the outliers."""
+    colours = (BLUE, GREEN, PINK, SKY, GREY)
+    return ACCEPTED | {"color": colours[position % 5], "marker": "os^D"[position % 4]}
+
+
 def legend(axes: Axes, lines: Sequence[Any], names: Sequence[object]) -> None:
     """A legend of users' names beside a panel. matplotlib would hide one that starts with _."""
     box = axes.legend(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dask_outliers.errors import check_choice
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
+from dask_outliers.report.kinds import numbers
 from dask_outliers.verbs import evaluation, priorities
 from dask_outliers.verbs.sensitivity import sensitivity as sensitivity_grid
 
@@ -29,8 +31,12 @@ def _thinned(n: int) -> Array:
 
 
 def _fit_arguments(model: Model) -> dict[str, Any]:
-    """The arguments of `fit` that give the columns the parts that they have in the model."""
+    """The arguments of `fit` that give the columns the parts that they have in the model.
+
+    Categories are left out, as a normal cannot take them.
+    """
     roles = model.layout.roles
+    roles = replace(roles, variables=tuple(numbers(model, "sensitivity")))
     numeric = roles.numeric
     return {
         "columns": roles.columns,

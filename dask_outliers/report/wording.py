@@ -34,6 +34,13 @@ def number(value: float, digits: int = 7) -> str:
     return f"{value + 0.0:,.{digits}g}"
 
 
+def entry(shown: Any, digits: int = 7) -> str:
+    """A cell: a number, or a category's label."""
+    if isinstance(shown, float):
+        return number(shown, digits)
+    return NOTHING if pd.isna(shown) else text(shown)
+
+
 def percent(share: float, *, signed: bool = False) -> str:
     """A share, never rounded to none or to all."""
     if math.isnan(share):
@@ -52,7 +59,7 @@ def count(n: float, noun: str) -> str:
 
 def _by_column(values: dict[Hashable, Any]) -> Any:
     """An option of `fit`: one value if all columns share it, or else a mapping."""
-    first = next(iter(values.values()))
+    first = next(iter(values.values()), None)
     if all(value == first for value in values.values()):
         return first
     return {name: value for name, value in values.items() if value}
@@ -61,9 +68,11 @@ def _by_column(values: dict[Hashable, Any]) -> Any:
 def python_call(model: Model) -> str:
     """The code that fits this model again and writes its report."""
     roles = model.layout.roles
-    numeric = roles.numeric
+    numeric = [variable for variable in roles.numeric if variable.labels is None]
     transforms = {
-        v.name: "auto" if v.auto or v.transform.scale != 1 else v.transform.name for v in numeric
+        v.name: "auto" if v.auto or v.transform.scale != 1 else v.transform.name
+        for v in numeric
+        if v.kind != "category"
     }
     outside = {v.name: [c for c in v.not_applicable if c != v.set_aside] for v in numeric}
     options = {
@@ -72,12 +81,13 @@ def python_call(model: Model) -> str:
         "by": list(roles.by),
         "covariates": roles.covariate_names,
         "transform": _by_column({k: None if v == "none" else v for k, v in transforms.items()}),
+        "kinds": {v.name: v.kind for v in roles.variables if v.kind and v.labels is None},
         "missing_values": _by_column({v.name: list(v.missing_values) for v in numeric}),
         "not_applicable": _by_column(outside),
         "id": roles.id,
         "seed": model.seed,
     }
-    given = {name: value for name, value in options.items() if value not in (None, [])}
+    given = {name: value for name, value in options.items() if value not in (None, [], {})}
     lines = [f"    {name}={value!r}," for name, value in (given | model.settings).items()]
     cutoff = float(model.threshold)
     threshold = repr(cutoff) if math.isfinite(cutoff) else f"float('{cutoff}')"

@@ -18,7 +18,7 @@ from dask_outliers.data.moments import (
     quotient,
     weights_of,
 )
-from dask_outliers.data.roles import Roles, as_names, check_present
+from dask_outliers.data.roles import Roles, Variable, as_names, check_present
 from dask_outliers.editing.expected_errors import counted
 from dask_outliers.editing.statuses import names as status_names
 from dask_outliers.engine.maps import reduce_rows
@@ -29,9 +29,16 @@ from dask_outliers.numerics.arrays import HUGE, Array
 _SHARES = {"imputed_share": ["imputed"], "edited_share": ["edited", "winsorized"]}
 
 
+def _values(variable: Variable, frame: pd.DataFrame) -> Array:
+    """What a column adds to its total. A category's cells add 1 each, so that they have shares."""
+    if variable.domain.kind == "category":
+        return 0 * variable.read(frame)[0] + 1
+    return counted(variable, frame[variable.name])
+
+
 def _moments(frame: pd.DataFrame, roles: Roles, statuses: list[str]) -> GroupMoments:
     """One set for each pair of variables, then one for each variable's parts in `_SHARES`."""
-    values = np.array([counted(variable, frame[variable.name]) for variable in roles.variables])
+    values = np.array([_values(variable, frame) for variable in roles.variables])
     values[np.abs(values) >= HUGE] = np.nan
 
     def sets() -> Iterator[Array]:
@@ -43,7 +50,8 @@ def _moments(frame: pd.DataFrame, roles: Roles, statuses: list[str]) -> GroupMom
     return GroupMoments.of(frame, roles.by, weights_of(frame, roles.weights), sets())
 
 
-def _figures(stages: list[GroupMoments], p: int) -> xr.Dataset:
+def _figures(stages: list[GroupMoments], roles: Roles) -> xr.Dataset:
+    p = len(roles.variables)
     pair = np.empty((p, p), int)
     n_pairs = p * (p + 1) // 2
     pair[np.triu_indices(p)] = pair.T[np.triu_indices(p)] = np.arange(n_pairs)
@@ -53,10 +61,11 @@ def _figures(stages: list[GroupMoments], p: int) -> xr.Dataset:
     weight = np.array([stage.weight[:, own] for stage in stages])
     mean = np.array([stage.mean[:, own, 0] for stage in stages])
     correlations = np.array([correlation(stage.cross[:, :n_pairs])[:, pair] for stage in stages])
+    numeric = ~np.isin(np.arange(p), roles.categories)
     figures = xr.Dataset(
         {
-            "total": (dims, weight * mean),
-            "mean": (dims, np.where(count > 0, mean, np.nan)),
+            "total": (dims, np.where(numeric, weight * mean, np.nan)),
+            "mean": (dims, np.where(numeric & (count > 0), mean, np.nan)),
             "n_values": (dims, count),
             "correlation": ((*dims, "other"), correlations),
         }
@@ -89,10 +98,10 @@ def compare(raw: Frame, treated: Frame, model: Model, prefix: str) -> xr.Dataset
         for frame, extra in files
     ]
     names = coordinate(roles.columns)
-    figures = _figures([stage.pooled() for stage in stages], len(names)).isel(group=0)
+    figures = _figures([stage.pooled() for stage in stages], roles).isel(group=0)
     if roles.by:
         keys = all_keys(stage.keys for stage in stages)
         overall = {f"overall_{name}": figure for name, figure in figures.items()}
-        figures = _figures([stage.under(keys) for stage in stages], len(names)).assign(overall)
+        figures = _figures([stage.under(keys) for stage in stages], roles).assign(overall)
         figures = figures.assign_coords(group_coordinates(keys, roles.by))
     return figures.assign_coords(stage=["raw", "treated"], variable=names, other=names)

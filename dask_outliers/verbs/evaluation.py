@@ -13,12 +13,12 @@ import xarray as xr
 from pandas.api import types
 
 from dask_outliers.data.dtypes import (
-    check_numbers,
     holds_numbers,
     matches,
     representable,
     to_floats,
 )
+from dask_outliers.data.labels import factorize
 from dask_outliers.data.roles import Variable, check_present
 from dask_outliers.editing.examination import Examination
 from dask_outliers.engine.maps import reduce_rows
@@ -123,6 +123,22 @@ def _same(one: pd.Series, other: Array) -> Array:
     return (values == other) | (values == stored)
 
 
+def _numbers(variable: Variable, columns: tuple[pd.Series, ...]) -> list[Array]:
+    """The columns as numbers. Labels get codes here, as the model has one for all that are new."""
+    if variable.labels is None:
+        return [to_floats(column) for column in columns]
+    together = pd.concat([column.astype(object) for column in columns])
+    codes = factorize(together.to_frame(0), [0])[0]
+    return np.split(np.where(codes < 0, np.nan, codes), len(columns))
+
+
+def _coded(variable: Variable, values: Array, column: pd.Series) -> Array:
+    """The codes for no answer. Only a column of numbers can have any."""
+    if not variable.missing_values:
+        return np.zeros(len(values), bool)
+    return matches(values, variable.missing_values, column.dtype)
+
+
 @dataclass(frozen=True)
 class _TrueValues:
     """Truth as the column of true values of each variable."""
@@ -138,14 +154,16 @@ class _TrueValues:
         unknown, wrong, significant = np.zeros((3, len(frame)), bool)
         for variable, name in self.pairs:
             columns = frame[variable.name], frame[name]
-            reported, true = map(to_floats, columns)
+            reported, true = _numbers(variable, columns)
             answered, checked = (
-                ~np.isnan(values) & ~matches(values, variable.missing_values, column.dtype)
+                ~np.isnan(values) & ~_coded(variable, values, column)
                 for values, column in zip((reported, true), columns, strict=True)
             )
-            differs = answered & checked & ~_same(columns[0], true) & ~_same(columns[1], reported)
-            with np.errstate(invalid="ignore", over="ignore"):
-                significant |= differs & (np.abs(reported - true) > np.abs(true))
+            differs = answered & checked & (reported != true)
+            if variable.domain.kind != "category":  # a wrong label has no size
+                differs &= ~_same(columns[0], true) & ~_same(columns[1], reported)
+                with np.errstate(invalid="ignore", over="ignore"):
+                    significant |= differs & (np.abs(reported - true) > np.abs(true))
             wrong |= differs
             unknown |= answered & ~checked
         return wrong | ~unknown, wrong, significant
@@ -191,7 +209,7 @@ def _resolve(frame: Frame, model: Model, truth: Any) -> tuple[Frame, _Marks | _T
         if types.is_list_like(column):
             raise DataError(f"truth= maps {name!r} to values. Add them as a column, and name it.")
         check_present(known, [column])
-        check_numbers(known[column])
+        variables[name].check(known[column])
     return frame, _TrueValues(tuple((variables[name], column) for name, column in truth.items()))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_outliers.data.dtypes import check_free, to_floats
+from dask_outliers.data.dtypes import check_free, check_numbers, to_floats
 from dask_outliers.data.labels import Key, group_coordinates
 from dask_outliers.data.moments import (
     BLOCK_ROWS,
@@ -46,6 +46,14 @@ _CURVE_POINTS = 101  # steps of 1% of the column's range
 _ROUNDING = 1e-14  # relative: what a sum of floats leaves of a quantity that is 0
 
 
+def numeric_roles(known: pd.DataFrame, **options: Any) -> Roles:
+    """`assign_roles`, whose own refusal of text would point to a method, which is no help here."""
+    roles = assign_roles(known, categories=True, **options)
+    for name in roles.columns:
+        check_numbers(known[name])
+    return roles
+
+
 def _read(frame: pd.DataFrame, roles: Roles) -> tuple[Array, Array]:
     values = np.array([to_floats(frame[name]) for name in roles.columns])
     if (absurd := (np.abs(values) >= HUGE).any(axis=1)).any():
@@ -66,7 +74,7 @@ def _summary(frame: pd.DataFrame, roles: Roles) -> tuple[GroupMoments, Stacked]:
 def _opened(
     frame: Frame, column: Any, statistic: Statistic, weights: Any, by: Any
 ) -> tuple[Roles, GroupMoments, Array]:
-    roles = assign_roles(schema(frame), columns=column, weights=weights, by=by)
+    roles = numeric_roles(schema(frame), columns=column, weights=weights, by=by)
     if not callable(statistic):
         check_choice("statistic", statistic, STATISTICS)
         if len(roles.columns) != STATISTICS[statistic]:

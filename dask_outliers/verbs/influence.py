@@ -12,7 +12,7 @@ import pandas as pd
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import shown
 from dask_outliers.data.moments import BLOCK_ROWS, GroupMoments, weights_of
-from dask_outliers.data.roles import Roles, as_names, assign_roles, check_present
+from dask_outliers.data.roles import Roles, as_names, check_present
 from dask_outliers.editing.examination import Examination
 from dask_outliers.engine.maps import RowMap, reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
@@ -22,6 +22,7 @@ from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array, outer, ratio
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.gaussian import detrended
+from dask_outliers.verbs.impacts import numeric_roles
 
 NAMES = ("scif", "ecif", "dcif")
 _ROUNDING = 1e-13  # a share of the determinant this small is what rounding leaves of 0
@@ -34,20 +35,29 @@ def _times(matrices: Array, groups: Array, values: Array) -> Array:
     )
 
 
+def _numbers(model: Model) -> list[int]:
+    """Among the modelled variables, the places of those that are no categories."""
+    categories = model.layout.roles.categories
+    return [place for place, j in enumerate(model.layout.modelled) if j not in categories]
+
+
 def _read(frame: pd.DataFrame, roles: Roles, model: Model | None) -> tuple[Array, Array]:
     """The values, NaN in an incomplete row, and which rows hold an absurd one.
 
-    Under a model they are its standardized residuals, so that its estimates are 0 and I.
+    Under a model they are its standardized residuals, so that its estimates are 0 and I. A
+    mixture's are those of the file as a whole, and its categories are left out.
     """
     if model is None:
         values = np.array([variable.read(frame)[0] for variable in roles.variables])
         absurd = (np.abs(values) >= HUGE).any(axis=0)
     else:
         cells = Examination(model, frame).deduced
-        estimate = model.estimate
-        k = estimate.n_covariates
-        absurd = (np.abs(cells.values[k:]) >= HUGE).any(axis=0)
-        residuals = detrended(cells.values, cells.groups, estimate)
+        whole = model.estimate
+        k = whole.n_covariates
+        own = np.array([*range(k), *(k + place for place in _numbers(model))])
+        estimate = Estimate.of(whole.center[:, own], whole.scatter[:, own[:, None], own], k)
+        absurd = (np.abs(cells.values[own[k:]]) >= HUGE).any(axis=0)
+        residuals = detrended(cells.values[own], cells.groups, estimate)
         values = _times(estimate.inverses.whitening[:, k:, k:], cells.groups, residuals)
     return np.where(absurd | np.isnan(values).any(axis=0), np.nan, values), absurd
 
@@ -100,9 +110,11 @@ class _Columns:
 
 def _roles(known: pd.DataFrame, columns: Any, by: Any, model: Model | None) -> Roles:
     if model is None:
-        return assign_roles(known, columns=columns, by=by)
+        return numeric_roles(known, columns=columns, by=by)
     if model.predictor is None:
         raise TypeError(f"this {model.method} model has no centre and scatter. Fit another method.")
+    if not _numbers(model):
+        raise DataError("this model has only categories, and an influence needs numbers. Fit some.")
     roles = model.layout.roles
     for option, given, own in (("columns", columns, roles.columns), ("by", by, roles.by)):
         if given is not None and set(as_names(given)) != set(own):

@@ -26,7 +26,7 @@ from dask_outliers.numerics.fixed_point import Solution
 
 _ARGUMENTS = {
     *("columns", "weights", "by", "covariates", "transform", "missing_values", "not_applicable"),
-    *("id", "seed", "cache", "progress"),
+    *("id", "kinds", "seed", "cache", "progress"),
 }
 
 
