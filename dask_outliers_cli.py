@@ -49,6 +49,9 @@ Missing = Annotated[Many, _option("CODES", "Codes or words for no answer: -99, n
 Outliers = Annotated[
     str, _option("MODE", "In the imputed file: keep (the default), edit, winsorize or replace.")
 ]
+Fill = Annotated[
+    str, _option("HOW", "mean, draw or donor. Default: means for amounts, draws for the rest.")
+]
 Prefix = Annotated[str, _option("TEXT", "Goes before the name of each new column.")]
 Scheduler = Annotated[
     str, _option("WHERE", "threads (the default), cluster for a local one, or an address.")
@@ -102,12 +105,16 @@ def run(
     transform: Annotated[
         Many, _option("NAME", "auto (the default), none, log, log1p or asinh; also wages=log.")
     ] = None,
+    kinds: Annotated[
+        Many, _option("A=KIND", "measure, amount, share, count, ordinal or category: rooms=count.")
+    ] = None,
     missing: Missing = None,
     not_applicable: Annotated[
         Many, _option("CODES", "True answers outside the model: 0, wages=0, or none.")
     ] = None,
-    seed: Annotated[int, _option("N", "Seeds the sample that large fits start from.")] = 0,
+    seed: Annotated[int, _option("N", "Seeds the fit's sample, and the draws.")] = 0,
     outliers: Outliers = "keep",
+    fill: Fill = "auto",
     prefix: Prefix = "",
     scheduler: Scheduler = "threads",
     no_report: NoReport = False,
@@ -132,6 +139,7 @@ def score(
     out: Out,
     missing: Annotated[Many, _option("CODES", "Further codes or words for no answer.")] = None,
     outliers: Outliers = "keep",
+    fill: Fill = "auto",
     prefix: Prefix = "",
     scheduler: Scheduler = "threads",
     no_report: NoReport = False,

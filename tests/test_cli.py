@@ -72,9 +72,14 @@ def test_the_manual_names_every_option():
     assert [flag for flag in flags if f"`{flag}" not in manual] == []
 
 
+def test_an_older_method_gets_only_the_measurements():
+    assert "'kind': a few whole values" in run("firms.csv", "--method", "cellwise")
+    assert summary()["columns"] == FIGURES
+
+
 def test_a_run_picks_columns_and_writes_what_the_library_gives(firms):
-    assert "'kind': a few whole values" in run("firms.csv")
-    assert (summary()["columns"], summary()["id"]) == (FIGURES, "firm_id")
+    run("firms.csv")
+    assert (summary()["columns"], summary()["id"]) == ([*FIGURES, "kind"], "firm_id")
     assert summary()["worst"][0]["id"] == "00207"
     model = dask_outliers.load("out/model.json")
     scores = pd.read_csv("out/scores.csv", dtype={"firm_id": str})
@@ -128,6 +133,12 @@ def test_text_is_inert_and_negative_numbers_stay_numbers(firms):
         (["--method", "normal", "--alpha", "much"], "alpha"),
         (["--transform", "root"], "--transform 'root'"),
         (["--not-applicable", "zero"], "takes numbers"),
+        (["--kinds", "count"], "as rooms=count"),
+        (["--kinds", "staff=cuont"], "Did you mean 'count'"),
+        (["--kinds", "staf=count"], "Did you mean 'staff'"),
+        (["--kinds", "staff=count", "--columns", "wages"], "Add it to --columns"),
+        (["--kinds", "kind=category", "--method", "normal"], "only the method 'mixture'"),
+        (["--fill", "hot"], "--fill 'hot' is not one of"),
         (["--weights", "profit"], "'profit'"),
         (["--scheduler", "many"], "--scheduler takes"),
         (["--out", "firms.csv"], "takes a folder"),
@@ -198,7 +209,7 @@ def test_methods_lists_every_method():
 
 
 def test_a_business_file_gets_its_weights_and_zeros(shared):
-    run(shared.root / "data" / "sepe.csv")
+    run(shared.root / "data" / "sepe.csv", "--method", "cellwise")
     found = summary()
     assert (found["id"], found["weights"]) == ("idnr", "weight")
     assert {"totinvto", "totexpto", "employ"} <= set(found["columns"])
@@ -291,7 +302,7 @@ def test_a_chosen_log_flags_a_wrong_sign_and_a_named_one_says_what_it_skips():
     )
 
     amounts.abs().drop(5).eval("bill = wages * staff").to_csv("derived.csv", index=False)
-    run("derived.csv", out="derived")
+    run("derived.csv", "--method", "cellwise", out="derived")
     assert len(summary("derived")["columns"]) == 3
     assert "follows from other columns" in str(summary("derived")["left_out"])
 
@@ -329,4 +340,7 @@ def test_nested_columns_and_an_index_that_is_also_a_column(firms):
     firms.set_index("firm_id", drop=False).to_parquet("twice.parquet")
     assert "without the index" in run("twice.parquet", status=2)
     run("odd.parquet")
-    assert (summary()["columns"], summary()["left_out"]["tags"]) == (FIGURES, "not numbers")
+    assert (summary()["columns"], summary()["left_out"]["tags"]) == (
+        [*FIGURES, "kind"],
+        "not numbers",
+    )

@@ -35,13 +35,16 @@ def amounts(n=300):
 
 
 @pytest.mark.parametrize("with_sum", [False, True])
-@pytest.mark.parametrize("outliers", ["keep", "edit"])
+@pytest.mark.parametrize(
+    ("outliers", "fill"), [("keep", "auto"), ("edit", "auto"), ("keep", "draw")]
+)
 def test_run_converts_scores_and_explains_each_block_once(
-    with_sum, outliers, tmp_path, monkeypatch
+    with_sum, outliers, fill, tmp_path, monkeypatch
 ):
     frame = pd.concat([amounts(100)] * 3)[X]
     if with_sum:
         frame["total"] = frame.sum(axis=1, skipna=False)
+    frame["side"] = np.resize(["left", "right"] * 12 + [None], len(frame))
     frame.to_csv(tmp_path / "rows.csv", index=False)
     calls = Counter()
 
@@ -65,6 +68,7 @@ def test_run_converts_scores_and_explains_each_block_once(
     monkeypatch.setattr(tables, "_PART_ROWS", 100)
     monkeypatch.setattr(plots, "overview", lambda summary, model: {})
     words = ["run", tmp_path / "rows.csv", "--out", tmp_path / "out", "--outliers", outliers]
+    words += ["--fill", fill]
     result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
     assert "3 of 300 records are suspect" in result.output
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from dask_outliers.data.domains import KINDS
 from dask_outliers.errors import DataError, nearest
 from dask_outliers.methods import registry
 from dask_outliers.methods.base import Method
@@ -16,7 +17,8 @@ from dask_outliers.methods.base import Method
 _FLAGS = {"missing_values": "missing"}
 _KEYWORD = re.compile(
     r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
-    r"|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)=(?:\[(.*?)\]|(?=(\S?)))"
+    r"|kinds|fill|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)"
+    r"=(?:\[(.*?)\]|(?=(\S?)))"
 )
 
 
@@ -80,6 +82,19 @@ def codes(
             raise DataError(f"{flag} takes numbers, such as 0 or wages=0, not {item!r}.")
     found = by_column(items, known, default_for, flag)
     return {name: [float(value) for value in values] for name, values in found.items()}
+
+
+def kinds(given: Sequence[str] | None, known: Sequence[str]) -> dict[str, str]:
+    """Items such as `rooms=count` by column."""
+    found = {}
+    for item in split(given):
+        name, _, kind = item.rpartition("=")
+        if not name:
+            raise DataError(f"--kinds takes a column and its kind, as rooms=count, not {item!r}.")
+        if (kind := kind.strip().lower()) not in KINDS:
+            raise DataError(f"--kinds: there is no kind {kind!r}. {nearest(kind, KINDS)}")
+        found[column(name, known, "--kinds")] = kind
+    return found
 
 
 def is_code(item: str) -> bool:

@@ -39,10 +39,12 @@ class Cautions(NamedTuple):
         cls, rows: pd.DataFrame, imputed: pd.DataFrame | None, model: Model, prefix: str
     ) -> Cautions:
         variables = model.layout.roles.variables
-        outside = [0 if v.auto else v.read(rows)[2] for v in variables]
+        outside = [0 if v.auto or v.labels else v.read(rows)[2] for v in variables]
         filled, reach = np.zeros(len(variables), int), np.full((2, 2, len(variables)), -np.inf)
         if imputed is not None:
             for j, name in enumerate(model.columns):
+                if j in model.layout.roles.categories:
+                    continue
                 values, status = to_floats(imputed[name]), imputed[f"{prefix}{name}_status"]
                 old, new = (values[(status == kind).to_numpy()] for kind in ("observed", "imputed"))
                 filled[j] = len(new)

@@ -21,6 +21,7 @@ from dask_outliers.cli import arguments, console, picking
 from dask_outliers.cli.demo import example
 from dask_outliers.cli.plan import Plan, make_plan
 from dask_outliers.cli.results import Input, write_results
+from dask_outliers.cli.tables import FILLS
 from dask_outliers.data.layout import Layout
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
@@ -93,18 +94,29 @@ def _open(options: Options, missing: Sequence[str], text: Sequence[str] = ()) ->
     )
 
 
+def _refused(error: DataError, columns: Sequence[str]) -> tuple[str, str] | None:
+    """The column that a fit refused for what the sample did not show, and the reason."""
+    if isinstance(error, DependentColumnError):
+        return str(error.column), "follows from other columns where it is modelled"
+    for name in columns:
+        if str(error).startswith(f"column {name!r} has ") and "and no category" in str(error):
+            return name, picking.TOO_MANY_LABELS
+    return None
+
+
 def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     rows = picking.sample(source.frame)
     if not len(rows):
         raise DataError(f"{source.title} has no rows.")
-    plan = make_plan(rows, options)
+    plan = make_plan(rows, options, whole_files=method.whole_files)
     while True:
         try:
             return Outliers(source.frame).fit(method, seed=options.get("seed", 0), **plan.fit), plan
-        except DependentColumnError as error:
-            if options.get("columns") or len(plan.fit["columns"]) < 2:
+        except DataError as error:
+            refused = _refused(error, plan.fit["columns"])
+            if not refused or options.get("columns") or len(plan.fit["columns"]) < 2:
                 raise
-            plan.leave_out(str(error.column), "follows from other columns where it is modelled")
+            plan.leave_out(*refused)
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:
@@ -121,10 +133,11 @@ def _run(options: Options, flags: Sequence[str]) -> Options:
 
 
 def _text_keys(layout: Layout) -> list[str]:
-    """The keys that were text in the fit, though in a new file they may all be digits."""
+    """The columns that were text in the fit, though in a new file they may all be digits."""
     keys = layout.unpooled().groups
     labels = dict(zip(layout.roles.by, zip(*keys, strict=True), strict=False))
     labels |= dict(zip(layout.roles.categorical, layout.levels, strict=True))
+    labels |= {each.name: each.labels for each in layout.roles.variables if each.labels}
     return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]
 
 
@@ -153,7 +166,9 @@ def _demo(options: Options) -> Options:
         Path(options["out"]), [], overwrite=_holds_a_demo(Path(options["out"]))
     ) as drafts:
         model, plan = _fit(source, arguments.method("auto", (), ()), options)
-        return write_results(source, model, plan, drafts, options | {"outliers": "edit"})
+        return write_results(
+            source, model, plan, drafts, options | {"outliers": "edit", "fill": "auto"}
+        )
 
 
 def _holds_a_demo(out: Path) -> bool:
@@ -167,6 +182,7 @@ def _dispatch(command: str, options: Options, flags: Sequence[str]) -> None:
         console.show_methods()
         return
     check_choice("outliers", options.get("outliers", "keep"), MODES)
+    check_choice("fill", options.get("fill", "auto"), FILLS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # the summary lists them
         if command == "run":

@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dask_outliers.cli.plan import by_reason
+from dask_outliers.data.domains import KINDS
 from dask_outliers.errors import listing
 from dask_outliers.methods.registry import AUTO, METHODS
 
@@ -53,15 +54,25 @@ def _show_worst(records: list[dict[str, Any]]) -> None:
         say(line.rstrip())
 
 
+def _kinds(kinds: Mapping[str, str]) -> list[str]:
+    """One line for each kind, with its columns."""
+    members = {kind: [name for name in kinds if kinds[name] == kind] for kind in KINDS}
+    return [f"Kind {kind}: {listing(names, 20)}" for kind, names in members.items() if names]
+
+
 def show_summary(summary: Mapping[str, Any], out: str) -> None:
     for note in summary["notes"]:
         say(note, "dim")
     say(f"Checked with {summary['method']}: {listing(summary['columns'], 30)}")
     for line in [
+        *_kinds(summary["kinds"]),
         *summary["choices"],
         *(f"Left out {why}" for why in by_reason(summary["left_out"])),
     ]:
         say(f"  {line}")
+    if len(shares := summary["populations"]) > 1:
+        sizes = ", ".join(f"{share:.0%}" for share in shares)
+        say(f"The file has {len(shares)} separate populations, with {sizes} of the records.")
     n_rows, n_outliers = summary["n_rows"], summary["n_outliers"]
     share = n_outliers / max(n_rows, 1)
     say(f"\n{n_outliers:,} of {n_rows:,} records are suspect ({share:.1%}).", "bold")
@@ -75,6 +86,8 @@ def show_summary(summary: Mapping[str, Any], out: str) -> None:
             f"{summary['n_edits']:,} cells have a suggested value. The imputed file fills "
             f"{summary['n_imputed']:,} gaps and changes {summary['n_changed']:,} observed values."
         )
+    if "n_donated" in summary:
+        say(f"{summary['n_donated']:,} records took values from a donor.")
     for warning in summary["warnings"]:
         say(f"Warning: {warning}", "yellow")
     say(f"\nWritten to {out}: {', '.join(summary['files'])}")

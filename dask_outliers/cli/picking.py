@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from dask_outliers.data import shapes
 from dask_outliers.data.dtypes import holds_numbers, to_floats
@@ -15,9 +16,16 @@ from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report.aggregates import Kept
 
-_SAMPLE_CELLS, _SAMPLE_ROWS, _BLOCK_ROWS = 2_000_000, 20_000, 1_000_000
-_FEW_VALUES, _FEW_CLASSES, _ROWS_PER_VALUE = 10, 50, 5
-_LEAST_FILLED, _MANY_ZEROS, _LEAST_SERIAL, _MOSTLY = 0.25, 0.2, 20, 0.9
+_SAMPLE_ROWS = 20_000  # show a value that one row in a few thousand holds
+_SAMPLE_CELLS = 2_000_000  # bounds the sample's memory in a wide file
+_BLOCK_ROWS = 1_000_000  # bounds the memory of their hashes
+_FEW_VALUES = 10  # the digits of a one-place code
+_FEW_CLASSES = 50  # of a usual list of codes; more are too rare each for a model to learn
+_ROWS_PER_VALUE = 5  # below this, few values mean only few rows
+_LEAST_FILLED = 0.25  # of the fullest column; a sparser one would be mostly made up by its fills
+_MANY_ZEROS = 0.2  # such a spike bends a normal's centre and spread
+_LEAST_SERIAL = 20  # fewer rows may rise in step by chance
+_MOSTLY = 0.9  # leaves room for gaps and slips in a column of ids or dates
 _CLASHES = 100  # measurements so dense would repeat a value about half as many times as this
 _ID = re.compile(r"\b(id|idnr|idno|ident|identifier|seqn|key|uuid|caseid|hhid|pid|serial)\b|\bnr$")
 _CODE = re.compile(
@@ -25,12 +33,23 @@ _CODE = re.compile(
     r"|^(year|month|date|wave|period|region|state|county|district|sector|industry)$"
     r"|^sdmv(stra|psu)$"
 )
+_DESIGN = re.compile(r"\b(stratum|strata|psu|cluster)\b|^sdmv(stra|psu)$")
+_TIME = re.compile(r"^(year|month|day|date|wave|period)$")
+_DATE = re.compile(r"\d{4}[-/.]\d\d?\b|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\1\d{2,4}\b|\d\d?:\d\d")
 _SAMPLING_WEIGHT = re.compile(
     r"\b(sampl\w*|survey|design|final|person|household) ?(weight|wgt|wt)s?\b"
     r"|^(pweight|pwgt|wgt|wght|perwt|hhwt|wt(mec|int)\w*( \w+)*)$"
 )
 _WEIGHT = re.compile(r"^(weights?|wt|w)$")
 _BODY = re.compile(r"\b(height|length|ht|bmi|waist|width)\b")
+# Why a column is no measurement, though it may be a count, a scale or a category.
+_NO_NUMBERS = "not numbers"
+_NAMED_CODE = "named like a code"
+_FEW_WHOLE = "a few whole values, like a code"
+_NUMBERED = "numbered from 1, like a code"
+# Why it is none of those either.
+_DATED = "a date or a time"
+TOO_MANY_LABELS = "too many different values for a category"
 
 
 def _sample(rows: pd.DataFrame, offset: int, size: int) -> Kept:
@@ -45,7 +64,7 @@ def sample(frame: Frame) -> pd.DataFrame:
     kept = reduce_placed_rows(frame, Job(_sample, size), _BLOCK_ROWS)
     rows = kept.rows.set_axis(kept.positions).sort_index()
     nested = [name for name, column in rows.items() if _is_nested(column)]
-    return rows.assign(**dict.fromkeys(nested, "nested"))
+    return rows.assign(**dict.fromkeys(nested, b"nested"))  # neither numbers nor labels
 
 
 def _is_nested(column: pd.Series) -> bool:
@@ -120,14 +139,14 @@ def _by_name(rows: pd.DataFrame, name: str, *, whole: bool) -> str | None:
         return "perhaps a sampling weight: if so, pass it as --weights"
     if whole and (_ID.search(words) or _is_serial(rows[name]) or _never_clashes(rows[name])):
         return "an identifier"
-    return "named like a code" if whole and _CODE.search(words) else None
+    return _NAMED_CODE if whole and _CODE.search(words) else None
 
 
 def _objection(rows: pd.DataFrame, name: str, codes: Collection[float]) -> str | None:
     if not rows[name].notna().any():
         return "empty"
     if not holds_numbers(rows[name]):
-        return "not numbers"
+        return _NO_NUMBERS
     values = observed(rows[name], codes)
     distinct = np.unique(values)
     if len(distinct) < 2:
@@ -137,24 +156,65 @@ def _objection(rows: pd.DataFrame, name: str, codes: Collection[float]) -> str |
         return reason
     repeated = len(values) >= _ROWS_PER_VALUE * len(distinct)
     if whole and (len(distinct) == 2 or (repeated and len(distinct) <= _FEW_VALUES)):
-        return "a few whole values, like a code"
+        return _FEW_WHOLE
     if repeated and (other := _described_class(rows, name)):
         return f"constant within {other!r}"
     if whole and repeated and distinct[0] == 1 and distinct[-1] == len(distinct) <= _FEW_CLASSES:
-        return "numbered from 1, like a code"
+        return _NUMBERED
     return None
 
 
-def left_out(
-    rows: pd.DataFrame, candidates: Sequence[str], codes: dict[str, list[float]]
-) -> dict[str, str]:
-    """The candidates that are no measurements, or too sparse beside the others, each with why."""
+def _answers(column: pd.Series, codes: Collection[float]) -> pd.Series:
+    return pd.Series(observed(column, codes)) if holds_numbers(column) else column.dropna()
+
+
+def _no_category(name: str, answers: pd.Series) -> str | None:
+    """Why a column of labels or codes does not sort the records into a few classes."""
+    words = _words(name)
+    held = types.infer_dtype(answers)
+    if held.startswith(("date", "time", "period")) or _TIME.search(words):
+        return _DATED
+    if held not in ("string", "boolean", "categorical", "floating"):
+        return _NO_NUMBERS
+    if answers.astype(str).str.match(_DATE.pattern).mean() > _MOSTLY:
+        return _DATED
+    if _DESIGN.search(words):
+        return "part of the sample's design: if it should count, pass it as --by or --covariates"
+    n_labels = answers.nunique()
+    if n_labels < 2:
+        return "one value only"
+    if _ID.search(words) or n_labels == len(answers):
+        return "an identifier or free text"
+    if n_labels > max(min(len(answers) / _ROWS_PER_VALUE, _FEW_CLASSES), 2):
+        return TOO_MANY_LABELS
+    return None
+
+
+def pick(
+    rows: pd.DataFrame,
+    candidates: Sequence[str],
+    codes: dict[str, list[float]],
+    *,
+    whole_files: bool,
+) -> tuple[dict[str, str], list[str]]:
+    """The candidates to leave out, each with why; and those whose numbers stand for categories.
+
+    Only a method for `whole_files` gets more than the measurements.
+    """
     reasons = {name: _objection(rows, name, codes.get(name, ())) for name in candidates}
-    filled = {n: len(observed(rows[n], codes.get(n, ()))) for n in candidates if not reasons[n]}
-    for name, count in filled.items():
-        if count < _LEAST_FILLED * max(filled.values()):
-            reasons[name] = "mostly empty"
-    return {name: reason for name, reason in reasons.items() if reason}
+    answers = {name: _answers(rows[name], codes.get(name, ())) for name in candidates}
+    measured = [name for name in candidates if not reasons[name]]
+    coded = [name for name in candidates if reasons[name] == _NAMED_CODE]
+    for name in candidates if whole_files else ():
+        if reasons[name] in (_NO_NUMBERS, _NAMED_CODE):
+            reasons[name] = _no_category(name, answers[name])
+        elif reasons[name] in (_FEW_WHOLE, _NUMBERED):  # the fit tells a count from a scale
+            reasons[name] = _DATED if _TIME.search(_words(name)) else None
+    usable = [name for name in candidates if not reasons[name]]
+    fullest = max((len(answers[name]) for name in measured or usable), default=0)
+    reasons |= {n: "mostly empty" for n in usable if len(answers[n]) < _LEAST_FILLED * fullest}
+    left_out = {name: reason for name, reason in reasons.items() if reason}
+    return left_out, [name for name in coded if name not in left_out]
 
 
 def has_many_zeros(values: Array) -> bool:

@@ -26,7 +26,7 @@ class Plan:
     def leave_out(self, name: str, reason: str) -> None:
         self.left_out[name] = reason
         self.fit["columns"].remove(name)
-        for by_column in ("missing_values", "not_applicable", "transform"):
+        for by_column in ("missing_values", "not_applicable", "transform", "kinds"):
             self.fit[by_column].pop(name, None)
 
 
@@ -49,12 +49,13 @@ def _roles(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> list[s
         if name is not None and (name != "none" or name in known):
             fit[role] = arguments.column(name, known, f"--{role}")
             taken.append(fit[role])
-    if options.get("id") is None and (name := picking.find_id(rows, taken)):
+    told = fit["kinds"]
+    if options.get("id") is None and (name := picking.find_id(rows, [*taken, *told])):
         fit["id"] = name
         taken.append(name)
         plan.choices.append(f"{name!r} names the records: it identifies each row (--id).")
     if options.get("weights") is None and not fit["columns"]:  # noqa: SIM102
-        if found := picking.find_weights(rows, taken):
+        if found := picking.find_weights(rows, [*taken, *told]):
             fit["weights"] = found[0]
             taken.append(found[0])
             plan.choices.append(f"{found[0]!r} weights the rows: {found[1]} (--weights none).")
@@ -70,42 +71,76 @@ def _unnamed_codes(values: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def make_plan(rows: pd.DataFrame, options: Mapping[str, Any]) -> Plan:
-    """Decide from a sample of the rows whatever the options leave open."""
+def _codes_among_labels(rows: pd.DataFrame, items: list[str]) -> list[str]:
+    """A model keeps codes for columns of numbers only."""
+    labelled = [name for name, column in rows.items() if not holds_numbers(column)]
+    found = {item: [name for name in labelled if rows[name].isin([item]).any()] for item in items}
+    return [
+        f"{item} counts as a label in {listing(names)}, since a number in --missing does not "
+        "apply to text. Blank it there, or leave that column out of --columns."
+        for item, names in found.items()
+        if names
+    ]
+
+
+def _pick_columns(
+    plan: Plan, rows: pd.DataFrame, free: list[str], missing: list[str], *, whole_files: bool
+) -> None:
+    """Choose among the columns that have no role. One that was given a kind is always checked."""
+    fit = plan.fit
+    codes = arguments.codes(missing, list(rows.columns), free, "--missing")
+    untold = [name for name in free if name not in fit["kinds"]]
+    plan.left_out, coded = picking.pick(rows, untold, codes, whole_files=whole_files)
+    fit["columns"] = [name for name in free if name not in plan.left_out]
+    if not fit["columns"]:
+        why = "; ".join(by_reason(plan.left_out)) or "each has another role"
+        raise DataError(f"no column looks like a measurement ({why}). Name some with --columns.")
+    held = "measurements, counts or categories" if whole_files else "measurements"
+    plan.choices.insert(0, f"The columns checked are those that hold {held} (--columns).")
+    if coded:
+        fit["kinds"] |= dict.fromkeys(coded, "category")
+        plan.choices.append(
+            f"The numbers in {listing(coded)} count as categories: named like a code (--kinds)."
+        )
+
+
+def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bool) -> Plan:
+    """Decide from a sample of the rows whatever the options leave open.
+
+    A method for `whole_files` takes categories and spikes at 0 as they come.
+    """
     plan, known = Plan(), list(rows.columns)
-    fit, taken = plan.fit, _roles(plan, rows, options)
+    fit = plan.fit
+    fit["kinds"] = arguments.kinds(options.get("kinds"), known)
+    taken = _roles(plan, rows, options)
     items = [item for item in arguments.split(options.get("missing")) if arguments.is_code(item)]
     if not fit["columns"]:
         free = [name for name in known if name not in taken]
-        plan.left_out = picking.left_out(
-            rows, free, arguments.codes(items, known, free, "--missing")
+        _pick_columns(plan, rows, free, items, whole_files=whole_files)
+    if unchecked := [name for name in fit["kinds"] if name not in fit["columns"]]:
+        raise DataError(
+            f"--kinds names {listing(unchecked)}, which is not among the columns that are "
+            "checked. Add it to --columns and give it no other role, or drop it from --kinds."
         )
-        fit["columns"] = [name for name in free if name not in plan.left_out]
-        if not fit["columns"]:
-            why = "; ".join(by_reason(plan.left_out)) or "each has another role"
-            raise DataError(
-                f"no column looks like a measurement ({why}). Name some with --columns."
-            )
-        plan.choices.insert(0, "The columns checked are those that hold measurements (--columns).")
-    numeric = [*fit["columns"], *(n for n in fit["covariates"] if holds_numbers(rows[n]))]
+    checked = [name for name in fit["columns"] if holds_numbers(rows[name])]
+    numeric = [*checked, *(name for name in fit["covariates"] if holds_numbers(rows[name]))]
     missing = fit["missing_values"] = arguments.codes(items, known, numeric, "--missing")
     asked = arguments.split(options.get("not_applicable"))
     outside = fit["not_applicable"] = arguments.codes(
-        [item for item in asked if item != "none"], known, fit["columns"], "--not-applicable"
+        [item for item in asked if item != "none"], known, checked, "--not-applicable"
     )
     values = {
         name: picking.observed(rows[name], [*missing.get(name, ()), *outside.get(name, ())])
         for name in numeric
-        if holds_numbers(rows[name])
     }
-    zeros = [n for n in fit["columns"] if n in values and picking.has_many_zeros(values[n])]
-    if zeros and not asked:
+    zeros = [name for name in checked if picking.has_many_zeros(values[name])]
+    if zeros and not (asked or whole_files):
         outside.update({name: [0.0] for name in zeros})
         plan.choices.append(
             f"Zeros are frequent in {listing(zeros)}, and count as true answers outside the model "
             "(--not-applicable none)."
         )
-    plan.warnings = _unnamed_codes(values)
+    plan.warnings = [*_unnamed_codes(values), *_codes_among_labels(rows[fit["columns"]], items)]
     given = ["auto", *arguments.split(options.get("transform"))]
     transforms = arguments.by_column(given, known, numeric, "--transform")
     fit["transform"] = {name: kinds[-1] for name, kinds in transforms.items()}

@@ -13,6 +13,7 @@ from dask_outliers.cli.plan import Plan, by_reason
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.io.output import NAMES, Drafts
 from dask_outliers.model.model import Model
+from dask_outliers.report import description
 from dask_outliers.report.findings import Gatherer
 from dask_outliers.report.page import page
 
@@ -35,7 +36,8 @@ def _finite(value: Any) -> Any:
 
 def _doubts(model: Model, plan: Plan) -> list[str]:
     """The model's warnings, less those on codes if the plan, which saw more rows, has its own."""
-    own = [text for text in model.warnings if not (plan.warnings and "that is a code" in text)]
+    told = any("If it means no answer" in text for text in plan.warnings)
+    own = [text for text in model.warnings if not (told and "that is a code" in text)]
     if not model.predicts:
         own.append(f"{model.method} predicts no values, so only scores are written.")
     return list(map(arguments.in_flags, own))
@@ -45,7 +47,8 @@ def write_results(
     source: Input, model: Model, plan: Plan, drafts: Drafts, options: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Write every output as a draft, and return the summary."""
-    treatment = {"outliers": options["outliers"], "prefix": options.get("prefix", "")}
+    treatment = {name: options[name] for name in ("outliers", "fill")}
+    treatment["prefix"] = options.get("prefix", "")
     reported = model.predicts and not options["no_report"]
     gatherer = Gatherer(schema(source.frame), model) if reported else None
     found, gathered = tables.write_tables(
@@ -73,11 +76,13 @@ def write_results(
         "settings": {name: _finite(value) for name, value in model.settings.items()},
         "converged": bool(model.converged),
         "columns": model.columns,
+        "kinds": model.kinds,
         "id": roles.id,
         "weights": roles.weights,
         "by": list(roles.by),
         "transforms": model.transforms,
-        "relations": model.relations,
+        **description.rules(model),
+        "populations": description.shares(model),
         "left_out": plan.left_out,
         "choices": plan.choices,
         "notes": list(source.notes),
@@ -89,10 +94,13 @@ def write_results(
     if model.predicts:
         changed = counts["edited"] + counts["winsorized"]
         summary |= {
+            "fill": options["fill"],
             "n_edits": counts["edits"],
             "n_imputed": counts["imputed"],
             "n_changed": changed,
         }
+        if options["fill"] == "donor":
+            summary["n_donated"] = counts["donated"]
     summary["worst"] = [{k: _finite(v) for k, v in record.items()} for record in found.worst]
     summary["files"] = [*(name for name in NAMES if drafts.path(name).exists()), "summary.json"]
     text = json.dumps(summary, indent=2, ensure_ascii=True, default=str)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import pandas as pd
 from dask_outliers.cli.cautions import Cautions
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import chunks
-from dask_outliers.editing import statuses
-from dask_outliers.editing.examination import Examination
+from dask_outliers.editing import donors, examination, statuses
+from dask_outliers.editing.examination import Columns, Examination
 from dask_outliers.engine.maps import assembled, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.io.output import Drafts, PartedTable
@@ -24,7 +24,8 @@ from dask_outliers.report.findings import Gathered, Gatherer
 from dask_outliers.verbs import edits, imputation, scores
 
 _PART_ROWS = 50_000  # in a part of an output: bounds the memory of a task
-_N_WORST = 10
+_N_WORST = 10  # fit on a screen with the rest of the summary
+FILLS = (*examination.FILLS, "donor")
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,28 @@ class Findings:
         return Findings(counts, worst[:_N_WORST], self.cautions.merge([p.cautions for p in others]))
 
 
+def _as_written(cell: dict[Any, Any], prefix: str) -> dict[str, Any]:
+    """A row of the edits, with a category's labels where the others have numbers."""
+    labelled = pd.notna(cell.get(f"{prefix}suggested_label"))
+    old, new = ("label", "suggested_label") if labelled else ("value", "suggested")
+    fields = {"variable": "variable", "value": old, "suggested": new, "reason": "reason"}
+    return {field: cell[prefix + name] for field, name in fields.items()}
+
+
 @dataclass(frozen=True)
 class _Verbs:
     model: Model
     outliers: str
+    fill: str
     prefix: str
+    donation: donors.Donation | None
+
+    def _imputed(self, exam: Examination) -> Columns:
+        if self.donation is None:
+            return imputation.columns(exam, exam.treated(self.outliers, self.fill), self.prefix)
+        return imputation._by_donors(
+            exam, outliers=self.outliers, prefix=self.prefix, donation=self.donation
+        )
 
     def tables(self, rows: pd.DataFrame, exams: list[Examination]) -> dict[str, pd.DataFrame]:
         """The tables of some rows, from the examinations of their blocks."""
@@ -57,7 +75,7 @@ class _Verbs:
         if self.model.predicts:
             check_free(rows, statuses.names(self.model.columns, prefix))
             # Imputing comes first, so that the edits find its suspects.
-            pieces = [imputation.columns(e, e.treated(self.outliers), prefix) for e in exams]
+            pieces = [self._imputed(exam) for exam in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
             name = f"{prefix}row"
             table.insert(0, f"{name}_number" if name in table else name, table.index.to_numpy())
@@ -86,13 +104,14 @@ class _Verbs:
                 record["id"] = None if pd.isna(name) else str(name).removesuffix(".0")
         if (table := tables.get("edits")) is not None:
             counts["edits"] = len(table)
-            fields = ("variable", "value", "suggested", "reason")
             first = table[np.isin(table.index, top.index) & (table[f"{prefix}rank"] == 1)]
-            for row, *values in first[[prefix + field for field in fields]].itertuples():
-                worst[row].update(zip(fields, values, strict=True))
+            for row, cell in zip(first.index, first.to_dict("records"), strict=True):
+                worst[row] |= _as_written(cell, prefix)
             for name in self.model.columns:
                 tally = tables["imputed"][f"{prefix}{name}_status"].value_counts()
                 counts.update({status: int(count) for status, count in tally.items()})
+            if self.donation:
+                counts["donated"] = int(tables["imputed"][f"{prefix}donor"].count())
         cautions = Cautions.of(scored, tables.get("imputed"), self.model, prefix)
         return Findings(counts, list(worst.values()), cautions)
 
@@ -112,6 +131,16 @@ def _write(
     return verbs.findings(tables), gathered
 
 
+def _donation(frame: Frame, model: Model, outliers: str, prefix: str) -> donors.Donation:
+    """The file's donors, from a pass of their own: a record's nearest may come after it."""
+    check_free(schema(frame), [f"{prefix}donor"])
+    matching = donors.Matching(model, model.ranges(schema(frame)), outliers, model.seed)
+    found = donors.gather(frame, frame, matching, "donor", None, None)
+    if model.layout.roles.id is None:  # the command line counts rows from 1
+        return replace(found, names=found.names + 1)
+    return found
+
+
 def write_tables(
     frame: Frame,
     model: Model,
@@ -120,11 +149,14 @@ def write_tables(
     gatherer: Gatherer | None = None,
     *,
     outliers: str,
+    fill: str,
     prefix: str,
 ) -> tuple[Findings, Gathered | tuple[()]]:
     """Write the tables as "csv" or "parquet". Returns also what a `gatherer` finds."""
     model.layout.roles.check(schema(frame), with_id=model.predicts)
-    verbs = _Verbs(model, outliers, prefix)
+    by_donors = fill == "donor" and model.predicts
+    donation = _donation(frame, model, outliers, prefix) if by_donors else None
+    verbs = _Verbs(model, outliers, fill, prefix, donation)
     files = {
         name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
         for name, empty in verbs.tables(*verbs.examined(schema(frame).iloc[:0], 0)).items()
