@@ -11,7 +11,7 @@ import pandas as pd
 DETECTORS = [
     *("normal", "contaminated-normal", "bacon-eem", "er", "student-t"),
     *("trc", "mcd", "gimcd", "epidemic"),
-    *("mm", "scale-ratio", "forward-search", "waid", "cellwise"),
+    *("mm", "scale-ratio", "forward-search", "waid", "cellwise", "mixture"),
 ]
 
 

@@ -18,7 +18,7 @@ from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import DF
 from dask_outliers.numerics.mixture.classes import Classes
-from dask_outliers.numerics.mixture.explanations import STRAY
+from dask_outliers.numerics.mixture.evidence import STRAY
 from dask_outliers.numerics.mixture.forecasts import Forecast, forecast
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.posterior import redrawn

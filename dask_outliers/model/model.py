@@ -470,7 +470,7 @@ class Model:
     def ranges(self, frame: pd.DataFrame, bounds: Any = None, factors: Any = None) -> list[Range]:
         """What may be written to each variable, with the units that the fit found mixed up."""
         limits = ranges(self.layout.roles, frame, bounds, factors)
-        for j, units in self.detector.units(self).items():
+        for j, units in self.detector.mixed_units(self).items():
             limits[j] = limits[j].with_factors(units)
         return limits
 

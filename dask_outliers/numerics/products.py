@@ -112,7 +112,9 @@ def _confirmed(
     members = np.flatnonzero(weights)
     values = values[:, (values[members] > 0).all(axis=0)]
     values = values[:, np.unique(values[members], axis=1, return_index=True)[1]]
-    product = Product(weights / weights[lead], 1.0, 0.5001 * steps[lead], 3e-7, lead, roundings)
+    product = Product(
+        weights / weights[lead], 1.0, 0.5001 * float(steps[lead]), 3e-7, lead, roundings
+    )
     level = float(np.median(values[lead] / (values[lead] - product.residual(values))))
     trials = [replace(product, constant=float(f"{level:.{digits}g}")) for digits in range(1, 9)]
     shares = np.array([trial.holds(values).mean() for trial in trials])

@@ -62,7 +62,9 @@ def _product_words(product: Product, names: Sequence[Hashable]) -> str:
         set(product.members) - {product.lead}, key=lambda j: (product.weights[j] > 0, j)
     ):
         power = -float(product.weights[j])
-        text += f" {'*' if power > 0 else '/'} {names[j]}" + f"^{abs(power):g}" * (abs(power) != 1)
+        text += f" {'*' if power > 0 else '/'} {names[j]}" + f"^{abs(power):g}" * bool(
+            abs(power) != 1
+        )
     return f"{names[product.lead]} = {text[3:] if text[1] == '*' else '1' + text}"
 
 

@@ -79,7 +79,7 @@ class Detector:
         share = np.sqrt(cutoff / np.maximum(scores["distance2"], cutoff))
         return center, (values[model.estimate.n_covariates :] - center) * share
 
-    def units(self, model: Model) -> dict[int, tuple[float, ...]]:
+    def mixed_units(self, model: Model) -> dict[int, tuple[float, ...]]:
         """By variable, the unit factors that the fit found among its errors."""
         return {}
 

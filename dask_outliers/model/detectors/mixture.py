@@ -18,9 +18,9 @@ from dask_outliers.model.reading import Reading
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array, last_inside, logistic
 from dask_outliers.numerics.distributions import chi2_tail
-from dask_outliers.numerics.mixture import explanations
+from dask_outliers.numerics.mixture import weighing
 from dask_outliers.numerics.mixture.classes import Classes
-from dask_outliers.numerics.mixture.explanations import Evidence
+from dask_outliers.numerics.mixture.evidence import UNITS, Evidence
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.populations import Populations
 from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame
@@ -56,8 +56,8 @@ class MixtureDetector(Detector):
     def _weigh(self, model: Model, values: Any, groups: Array) -> tuple[Evidence, Odds]:
         amounts = self.reading.amounts(values)
         forms = self.mixture.shared_forms
-        evidence = explanations.weigh(self.coding, self.classes, amounts, groups, forms)
-        evidence = explanations.with_orders(evidence, amounts, self._orders(model))
+        evidence = weighing.weigh(self.coding, self.classes, amounts, groups, forms)
+        evidence = weighing.with_orders(evidence, amounts, self._orders(model))
         return evidence, self.mixture.odds(evidence, groups)
 
     def scores(self, model: Model, values: Any, groups: Array) -> Scores:
@@ -117,10 +117,10 @@ class MixtureDetector(Detector):
         share = last_inside(is_out, np.zeros(len(groups)), np.log1p(1 / unit), steps=_PULL_STEPS)
         return repaired, np.expm1(share) * unit * away
 
-    def units(self, model: Model) -> dict[int, tuple[float, ...]]:
+    def mixed_units(self, model: Model) -> dict[int, tuple[float, ...]]:
         rows = self.mixture.forms * self.mixture.single[-1] * model.n_rows / len(self.mixture.forms)
         units = np.array(KNOWN_UNITS)
-        seen = rows[:, explanations.UNITS].reshape(len(rows), 2, -1).sum(axis=1) >= _SEEN_ROWS
+        seen = rows[:, UNITS].reshape(len(rows), 2, -1).sum(axis=1) >= _SEEN_ROWS
         return {
             j: tuple(units[own].tolist())
             for j, own in zip(model.layout.modelled, seen, strict=True)

@@ -14,7 +14,10 @@ from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, frozen, outer
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
+#: Rows' worth of belief that a class has the levels in the shares that the file has.
+LEVEL_ROWS = 2.0
 _CHUNK_CELLS = 1 << 17  # rows times classes: arrays of that size stay in cache
+_UNSENT = ("_tables", "first_member")  # cached, and quicker to compute again than to send
 _NO_SHARE = -1e6  # the log share of a class that was dropped
 
 
@@ -82,7 +85,7 @@ class Classes:
     df: float
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tables"}
+        return {name: value for name, value in vars(self).items() if not name.startswith(_UNSENT)}
 
     @cached_property
     def sizes(self) -> Array:
@@ -112,6 +115,10 @@ class Classes:
         }
         first = self.first // self.n_members
         return replace(self, n_members=1, first=first, chances=self.chances[:, own], **arrays)
+
+    @cached_property
+    def first_member(self) -> Classes:
+        return self.of_member(0)
 
     def moments(self) -> tuple[Array, Array]:
         """The centre and scatter of each group as a whole."""

@@ -8,26 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_outliers.numerics.arrays import Array, logistic, ratio
-from dask_outliers.numerics.mixture import explanations, learning
+from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes, Statistics
+from dask_outliers.numerics.mixture.evidence import Evidence
 from dask_outliers.numerics.mixture.learning import Prior
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 from dask_outliers.numerics.mixture.populations import Clusters, fewest_rows
-from dask_outliers.numerics.mixture.rates import Rates
+from dask_outliers.numerics.mixture.rates import Rates, grossly_wrong
+from dask_outliers.numerics.mixture.weighing import weigh
 
 #: The steps of EM before each weighing of the errors. More overfit: the members are averaged.
 ROUNDS = (4, 3, 3)
-_EARLY_ROWS = 5000  # of each group, for all rounds but the last
-_MOST_CLASSES = 10
-_ROWS_PER_COLUMN = 4
-_ROWS_PER_CLASS = 20
+_EARLY_ROWS = 5000  # of each group, for all rounds but the last: enough to place the classes
+_MOST_CLASSES = 10  # in a member; more fit real files no better
+_ROWS_PER_COLUMN = 4  # a class needs so many rows for each column,
+_ROWS_PER_CLASS = 20  # and so many besides, for its scatter to be more than noise
 _ALL_CLASSES = 60  # of a group, over all members: a row's cost is in proportion
-_MOST_MEMBERS = 10
+_MOST_MEMBERS = 10  # beyond that their average is steady
+_FEWEST_MEMBERS = 3  # when classes are rationed, a steady average is worth more than detail
 _WIDE = 30  # points; beyond that a row's cost is held level by having fewer classes
 _MODEL_CELLS = 2_000_000  # in the scatters of all groups, which bounds a model file
-_TRIM = 0.03
-_FILL_DF = 20.0
-_MOMENTS_DF = 200.0
+_TRIM = 0.03  # the share of errors that a file commonly has
+_USUAL = 3.5  # spreads from its median: a value so near is no reason to doubt its row
+_FILL_DF = 20.0  # lighter tails than for judging: a remote record is then taken at its word
+_MOMENTS_DF = 200.0  # as good as normal
 
 
 def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
@@ -36,7 +40,7 @@ def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
     most = max(_ALL_CLASSES * min((_WIDE / d) ** 2, 1), 1)
     most = max(min(most, _MODEL_CELLS / (len(n_rows) * d * d)), 1)
     sizes = n_rows // (_ROWS_PER_COLUMN * len(coding.margins) + _ROWS_PER_CLASS)
-    sizes = np.clip(sizes, 1, int(min(_MOST_CLASSES, max(most / 3, min(most, 2)))))
+    sizes = np.clip(sizes, 1, int(min(_MOST_CLASSES, max(most / _FEWEST_MEMBERS, min(most, 2)))))
     n_members = int(min(most // sizes.max(), _MOST_MEMBERS)) if sizes.max() > 1 else 1
     return sizes, n_members
 
@@ -78,11 +82,12 @@ class Fit:
     def coding(self) -> Coding:
         return self.prior.coding
 
+    def weigh(self, values: Array, groups: Array) -> Evidence:
+        return weigh(self.coding, self.classes, values, groups, self.rates.shared_forms)
+
     def trust(self, values: Array, groups: Array) -> Array:
         """Each row's probability of having no error."""
-        forms = self.rates.shared_forms
-        evidence = explanations.weigh(self.coding, self.classes, values, groups, forms)
-        return logistic(-self.rates.odds(evidence, groups).log_odds)
+        return logistic(-self.rates.odds(self.weigh(values, groups), groups).log_odds)
 
     def sums(self, values: Array, groups: Array, trust: Array, weights: Array) -> Sums:
         """The weighted ones are plain moments, since a t would bias the totals of the fills."""
@@ -100,41 +105,57 @@ class Fit:
         return judging, replace(filling, share=share / filling.member_sums(share), df=_FILL_DF)
 
 
+def _most_of(groups: Array, rows: Array) -> Array:
+    """Some rows, or all those of a group in which they are not the most: it has its own ways."""
+    return rows | (np.bincount(groups, rows) < np.bincount(groups) / 2)[groups]
+
+
+def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> tuple[Fit, Array]:
+    """One class for each group, and the rows that more classes may be started from.
+
+    Errors that are alike would get a class of their own, and then pass for a population.
+    """
+    rows = coding.code(values, groups)
+    n_rows = np.bincount(groups)
+    prior = Prior.of(coding, rows, len(n_rows))
+    single, outside = learning.core(prior, rows)
+    few = np.bincount(groups, outside) < fewest_rows(n_rows)
+    doubted = (outside & few[groups]) | clusters.with_verdicts(values, "small")
+    doubted &= ~clusters.with_verdicts(values, "explained")
+    start = _most_of(groups, ~doubted & ~clusters.with_verdicts(values, "slip"))
+    usual = ~(np.abs(rows.points[:, coding.n_scores :]) > _USUAL).any(axis=1)
+    prior = replace(prior, coding=_reaching(coding, rows.take(start & (usual | ~outside))))
+    rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
+    odd = np.flatnonzero(start & outside)
+    evidence = Fit(prior, single, rates).weigh(values[:, odd], groups[odd])
+    start[odd] = ~grossly_wrong(evidence, rates.odds(evidence, groups[odd]))
+    single = prior.iterate(single, rows, start * 1.0, ROUNDS[-1])
+    return Fit(replace(prior, whole=single.scatter), single, rates), start
+
+
 def fit_sample(
     coding: Coding, clusters: Clusters, values: Array, groups: Array, seed: int, max_iter: int
 ) -> tuple[Fit, Array]:
     """Of (columns, n) values, sorted by group and else in no order. Also each row's trust."""
-    n_rows = np.bincount(groups)
-    everyone = coding.code(values, groups)
-    early = np.flatnonzero(np.arange(len(groups)) - np.searchsorted(groups, groups) < _EARLY_ROWS)
-    rows = everyone.take(early)
-    prior = Prior.of(coding, rows, len(n_rows))
-    single, outside = learning.core(prior, rows)
-    few = np.bincount(rows.groups, outside) < fewest_rows(np.bincount(rows.groups))
-    sound = ~clusters.with_verdicts(values, "slip")
-    sound |= (np.bincount(groups, sound) < n_rows / 2)[groups]  # a group may have its own units
-    doubted = (outside & few[rows.groups]) | clusters.with_verdicts(values[:, early], "small")
-    doubted &= ~clusters.with_verdicts(values[:, early], "explained")
-    start = sound[early] & ~doubted
-    start |= (np.bincount(rows.groups, start) < np.bincount(rows.groups) / 2)[rows.groups]
-
-    single = prior.iterate(single, rows, start * 1.0, 3)
-    usual = ~outside | (np.nan_to_num(np.abs(rows.points[:, coding.n_scores :])) < 3.5).all(axis=1)
-    prior = replace(prior, coding=_reaching(coding, rows.take(start & usual)), whole=single.scatter)
-    sizes, n_members = _budget(coding, n_rows)
-    classes = learning.seeded(prior, rows, start * 1.0, sizes, n_members, seed)
-    rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
-    trust = start * _dense(prior, classes, rows) * 1.0 if _TRIM else start * 1.0
+    everyone = np.arange(len(groups))
+    some = np.flatnonzero(everyone - np.searchsorted(groups, groups) < _EARLY_ROWS)
+    sound = _most_of(groups, ~clusters.with_verdicts(values, "slip"))
+    fit, start = _start(coding, clusters, values[:, some], groups[some])
+    rows = coding.code(values[:, some], groups[some])
+    sizes, n_members = _budget(coding, np.bincount(groups))
+    fit = replace(
+        fit, classes=learning.seeded(fit.prior, rows, start * 1.0, sizes, n_members, seed)
+    )
+    trust = start * _dense(fit.prior, fit.classes, rows) * 1.0
     for turn, n_steps in enumerate(ROUNDS):
         n_steps = min(n_steps, max(max_iter - sum(ROUNDS[:turn]), 0))
-        classes = prior.iterate(classes, rows, trust, n_steps)
+        fit = replace(fit, classes=fit.prior.iterate(fit.classes, rows, trust, n_steps))
         if turn == len(ROUNDS) - 1:
-            early = np.arange(len(groups))
-            rows = everyone
-        evidence = explanations.weigh(
-            prior.coding, classes, values[:, early], rows.groups, rates.shared_forms
-        )
-        rates = rates.fitted(evidence, rows.groups)
-        trust = logistic(-rates.odds(evidence, rows.groups).log_odds) * sound[early]
-        prior = replace(prior, coding=_reaching(coding, rows.take(trust > 0.5)))
-    return Fit(prior, classes, rates), trust
+            some = everyone
+            rows = coding.code(values, groups)
+        evidence = fit.weigh(values[:, some], rows.groups)
+        rates = fit.rates.fitted(evidence, rows.groups)
+        trust = logistic(-rates.odds(evidence, rows.groups).log_odds) * sound[some]
+        prior = replace(fit.prior, coding=_reaching(coding, rows.take(trust > 0.5)))
+        fit = Fit(prior, fit.classes, rates)
+    return fit, trust

@@ -15,8 +15,8 @@ from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding, Margin
 
 _LIGHT = 1e-4  # a class of less weight is left out of a forecast
-_TEMPER = 0.85
-_BEYOND = 1.0
+_TEMPER = 0.85  # a discriminant from one class's rows is somewhat too sure of itself
+_BEYOND = 1.0  # scales that a normal keeps on either side, however far outside the data it lies
 
 
 def level_chances(coding: Coding, classes: Classes, rows: Coded, j: int) -> Array:

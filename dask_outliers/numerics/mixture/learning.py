@@ -10,22 +10,21 @@ import numpy as np
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, outer, ratio
 from dask_outliers.numerics.distributions import chi2_quantile
-from dask_outliers.numerics.mixture.classes import Classes, Statistics
+from dask_outliers.numerics.mixture.classes import LEVEL_ROWS, Classes, Statistics
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
-DF = 10.0
-_KAPPA = 1.0
-_KAPPA0 = 2.0
-_WHOLE_ROWS = 2.0
-_LEVEL_ROWS = 2.0
-_DISCOUNT = 0.0
-_SCORE_FLOOR = 0.02
-_LEAST_VARIANCE = 1e-8
-_RIDGE = 4.0
-_LEAST_SHARE = 0.0
-_KMEANS_STEPS = 5
-_SCORE_WEIGHT = 0.4
-_VARY = 0.0
+DF = 12.0  # mild tails: those of true extremes are weighed apart, column by column
+_WHOLE_ROWS = 2.0  # keeps the pooled scatter of a member regular, and no more
+_SCORE_FLOOR = 0.02  # the least variance of a score, in a class that has one level only
+_LEAST_VARIANCE = 1e-8  # of a point: keeps a scatter invertible to eight digits
+_RIDGE = 4.0  # rows: a conditional variance from n rows is too small by about so many in n
+_AMPLE_ROWS = 10  # for each point; with fewer a scatter is drawn to its leading factors
+_LEAST_ROWS = 4  # of a class, beyond one for every two continuous columns
+_CORE = 0.6  # the share of a group that is taken to be clean and of one kind
+_CORE_TAIL = 1e-4  # beyond which a row lies outside the core
+_CORE_STEPS = (2, 6)  # on the core alone, then on all rows within its reach
+_KMEANS_STEPS = 5  # a rough start is enough, and keeps the members unlike each other
+_SCORE_WEIGHT = 0.4  # in k-means: levels lie far apart, and would else decide every split
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -72,7 +71,7 @@ class Prior:
         return np.concatenate([margin.shares for margin in self.coding.margins])
 
     def _chances(self, by_level: Array) -> Array:
-        return self.coding.normalized(by_level + _LEVEL_ROWS * self._shares[:, None])
+        return self.coding.normalized(by_level + LEVEL_ROWS * self._shares[:, None])
 
     def _floor(self, center: Array, group: Array) -> Array:
         """The variance that is added to each point: rounding, and doubt where few rows have it."""
@@ -101,16 +100,19 @@ class Prior:
         else:
             pooled = classes.member_sums(cross) + _WHOLE_ROWS * self.whole[group]
             pooled /= (n_rows + _WHOLE_ROWS)[:, None, None]
-            prior_rows = _KAPPA * d + _KAPPA0
+            prior_rows = d + 2
             scatter = (cross + prior_rows * pooled) / (count + prior_rows)[:, None, None]
         _diagonal(scatter)[:] = np.maximum(_diagonal(scatter) * (1 + 1e-9), floor)
         _diagonal(scatter)[:] += 1e-9
-        if (wide := n_rows < 10 * d).any():
-            pull = np.minimum((10 * d / np.maximum(n_rows[wide], 1) - 1) / 9, 1)[:, None, None]
+        if (wide := n_rows < _AMPLE_ROWS * d).any():
+            shortfall = _AMPLE_ROWS * d / np.maximum(n_rows[wide], 1) - 1
+            pull = np.minimum(shortfall / (_AMPLE_ROWS - 1), 1)[:, None, None]
             scatter[wide] += pull * (_low_rank(scatter[wide], n_rows[wide]) - scatter[wide])
         own = 1 / _diagonal(np.linalg.inv(scatter))
         _diagonal(scatter)[:] += np.maximum(floor - own, 0) + own * (_RIDGE / (count + 1))[:, None]
-        least = np.minimum(len(self.coding.continuous) / 2 + 4, n_rows / classes.sizes[group] / 2)
+        least = np.minimum(
+            len(self.coding.continuous) / 2 + _LEAST_ROWS, n_rows / classes.sizes[group] / 2
+        )
         kept = (count + 1e-9) * (count >= least)
         return replace(
             classes,
@@ -165,51 +167,51 @@ def core(prior: Prior, rows: Coded) -> tuple[Classes, Array]:
     d = prior.coding.width
     # Distances from a small fit are too long for the rows outside it.
     allowance = (1 + (d + 1) / np.maximum(n_rows - d, d)) ** 2
-    limit = chi2_quantile(np.arange(d + 1), 1e-4)[q] * allowance
+    limit = chi2_quantile(np.arange(d + 1), _CORE_TAIL)[q] * allowance
     single = replace(single, df=1e3)
-    inside = ranks(single.survey(rows).distance2 / q, rows.groups) < 0.6
-    for turn in range(8):
+    inside = ranks(single.survey(rows).distance2 / q, rows.groups) < _CORE
+    for turn in range(sum(_CORE_STEPS)):
         single = prior.iterate(single, rows, inside * 1.0, 1)
         distance2 = single.survey(rows).distance2
-        inner = ranks(distance2 / q, rows.groups) < 0.6
-        inside = inner if turn < 2 else inner | (distance2 < limit)
+        inner = ranks(distance2 / q, rows.groups) < _CORE
+        inside = inner if turn < _CORE_STEPS[0] else inner | (distance2 < limit)
     return replace(single, df=DF), ~inside
+
+
+def _k_means(
+    coding: Coding, rows: Coded, weights: Array, sizes: Array, rng: np.random.Generator
+) -> Array:
+    """Each row's class within its group, from seeds drawn by weight and columns of random size."""
+    reached = np.append(0, weights.cumsum())
+    bounds = np.searchsorted(rows.groups, np.arange(len(sizes) + 1))
+    drawn = reached[bounds[:-1], None] + rng.random(sizes.max()) * np.diff(reached[bounds])[:, None]
+    seeds = np.minimum(np.searchsorted(reached, drawn, "right"), len(weights)) - 1
+    points = np.clip(np.nan_to_num(rows.points), -4, 4)  # so that no outlier keeps a seed to itself
+    points[:, : coding.n_scores] = np.clip(points[:, : coding.n_scores], -2, 2) * _SCORE_WEIGHT
+    points *= np.sqrt(rng.exponential(size=coding.width))
+    return kernels.classes.k_means(points, bounds, seeds, sizes, _KMEANS_STEPS)
 
 
 def seeded(
     prior: Prior, rows: Coded, weights: Array, sizes: Array, n_members: int, seed: int
 ) -> Classes:
-    """Classes from k-means, each member with its own weights on the columns and its own start."""
+    """Classes from k-means, each member with a start of its own."""
+    assert prior.whole is not None
     rng = np.random.default_rng(seed)
-    coding = prior.coding
     rows = rows.take(np.flatnonzero(weights))
-    reached = np.append(0, weights[weights > 0].cumsum())
-    points = np.clip(np.nan_to_num(rows.points), -4, 4)
-    points[:, : coding.n_scores] = np.clip(points[:, : coding.n_scores], -2, 2) * _SCORE_WEIGHT
-    bounds = np.searchsorted(rows.groups, np.arange(len(sizes) + 1))
     blank = prior.blank(sizes, n_members)
+    n_classes = len(blank.share)
     found = []
     for member in range(n_members):
-        drawn = (
-            reached[bounds[:-1], None] + rng.random(sizes.max()) * np.diff(reached[bounds])[:, None]
-        )
-        seeds = np.searchsorted(reached, drawn, "right") - 1
-        stretched = points * np.sqrt(rng.exponential(size=coding.width))
-        labels = kernels.classes.k_means(stretched, bounds, seeds, sizes, _KMEANS_STEPS)
-        found.append(blank.first[rows.groups] + member * sizes[rows.groups] + labels)
-    assert prior.whole is not None
-    each = replace(
-        blank, n_members=1, first=np.arange(len(blank.share) + 1), scatter=prior.whole[blank.group]
-    )
+        within = _k_means(prior.coding, rows, weights[weights > 0], sizes, rng)
+        found.append(blank.first[rows.groups] + member * sizes[rows.groups] + within)
     labels = np.concatenate(found)
-    tiled = Coded(
-        np.tile(rows.points, (n_members, 1)), np.tile(rows.states, (n_members, 1)), labels
-    )
-    sums = np.zeros(each.center.shape)
-    seen = np.zeros(each.center.shape)
+    tiled = rows.take(np.tile(np.arange(len(rows.groups)), n_members))._replace(groups=labels)
+    center = np.empty(blank.center.shape)
     for a, column in enumerate(tiled.points.T):
-        sums[:, a] = np.bincount(labels, np.clip(np.nan_to_num(column), -8, 8), len(sums))
-        seen[:, a] = np.bincount(labels, ~np.isnan(column), len(sums))
-    each = replace(each, center=sums / (seen + 1e-3))
-    blank = replace(blank, center=each.center)
-    return prior.maximize(blank, each.expect(tiled, np.ones(len(labels))))
+        sums = np.bincount(labels, np.clip(np.nan_to_num(column), -8, 8), n_classes)
+        center[:, a] = ratio(sums, np.bincount(labels, ~np.isnan(column), n_classes))
+    blank = replace(blank, center=center, scatter=prior.whole[blank.group])
+    # As a group of its own, each class has an E-step on its own rows only.
+    apart = replace(blank, n_members=1, first=np.arange(n_classes + 1))
+    return prior.maximize(blank, apart.expect(tiled, np.ones(len(labels))))

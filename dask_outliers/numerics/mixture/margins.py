@@ -22,7 +22,7 @@ _MOST_SCORES = 4  # of a column's levels; a row's cost grows with the square of 
 _FEW_VALUES = 10  # too few to show a shape or a spread
 _NARROW = 1e-3  # a spread this small beside the median leaves a log nothing to straighten
 _LEVEL_PRIOR = 3.0  # rows' worth of belief that a level's means are those of all rows
-_LOG_BONUS = 0.03
+_LOG_BONUS = 0.03  # nats a row: errors multiply, so where scales fit about alike a log serves best
 
 
 @dataclass(frozen=True, eq=False)

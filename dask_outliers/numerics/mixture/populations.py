@@ -19,9 +19,9 @@ from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
-_MOST_CLASSES = 6
-_STARTS = 3
-_STEPS = 8
+_MOST_CLASSES = 6  # a file has few populations, and more classes would bridge the gaps between them
+_STARTS = 3  # the best is kept, as one start may miss a small cluster
+_STEPS = 8  # of EM, before and after that choice: separate classes settle fast
 #: The share of the smaller of two sets of classes that both claim, for them to be one population.
 #: Two equal normals fall below it from a distance of about 4.5 standard deviations.
 _OVERLAP = 0.025

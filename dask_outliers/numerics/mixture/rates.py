@@ -8,21 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_outliers.numerics.arrays import Array, logistic
-from dask_outliers.numerics.mixture import explanations as kinds
-from dask_outliers.numerics.mixture.explanations import Evidence
+from dask_outliers.numerics.mixture import evidence as kinds
+from dask_outliers.numerics.mixture.evidence import Evidence
 
 KINDS = ("slip", "noise", "two cells", "swap", "unit", "row")
-# Rows' worth of prior belief: in an error in one cell, in each of its forms, in each kind of
-# error in several cells, and in a true extreme on one side of a column.
-_PRIOR_SINGLE = 1.0
-_PRIOR_FORM = np.array([1.5] * 6 + [0.5] + [0.15] * 10 + [0.3] * 9 + [1.0, 1e-9])
-_PRIOR_JOINT = np.array([0.2, 0.1, 0.1, 0.02])
-_PRIOR_EXTREME = 0.5
+# Rows' worth of prior belief, small enough for a few errors to overrule it.
 _PRIOR_ROWS = 10.0
-_OWN_FORM = 20.0
+_PRIOR_SINGLE = 1.0
+#: In each form: a power of ten, a sign, a unit, a size, an added amount. A level has its own rate.
+_PRIOR_FORM = np.repeat([1.5, 0.5, 0.15, 0.3, 1.0, 1e-9], [6, 1, 10, kinds.N_SIZES, 1, 1])
+_PRIOR_JOINT = np.array([0.2, 0.1, 0.1, 0.02])
+_PRIOR_EXTREME = 0.5  # on each side of each column
+_PRIOR_TAIL = 2.0
+_OWN_FORM = 20.0  # a column needs so many errors of a form for its own rate to count by half
+#: Wrong levels mostly leave their rows ordinary, so the data cannot tell their rate.
 _LEVEL_RATE = 1e-3
-_MOST_EXTREMES = 0.1
-_STEPS = 12
+_MOST_EXTREMES = 0.1  # a larger share is no tail, and would excuse a block of errors
+_FIRST_GUESS = 0.01  # of the share of rows with an error; EM soon leaves it
+_STEPS = 12  # in each round of the fit; the rates then move by less than their standard errors
+_LARGE_POWERS = np.flatnonzero(np.abs(np.log10(np.abs(kinds.FACTORS))) > 1.9)
 
 
 class Odds(NamedTuple):
@@ -47,20 +51,24 @@ class Rates:
     joint : (groups, kinds) float
     extremes : (groups, variables, 2) float
         Of a true extreme, below and above.
+    tails : (tails,) float
+        How those are split over the lengths of tail.
     """
 
     single: Array
     forms: Array
     joint: Array
     extremes: Array
+    tails: Array
 
     @classmethod
     def guess(cls, n_groups: int, n_variables: int) -> Rates:
         return cls(
-            np.full(n_groups, 0.01),
-            np.tile(_PRIOR_FORM / _PRIOR_FORM.sum(), (n_variables, 1)),
-            np.tile(0.01 * _PRIOR_JOINT, (n_groups, 1)),
-            np.full((n_groups, n_variables, 2), 2e-3),
+            single=np.full(n_groups, _FIRST_GUESS),
+            forms=np.tile(_PRIOR_FORM / _PRIOR_FORM.sum(), (n_variables, 1)),
+            joint=np.tile(_FIRST_GUESS * _PRIOR_JOINT, (n_groups, 1)),
+            extremes=np.full((n_groups, n_variables, 2), _FIRST_GUESS / 5),
+            tails=np.full(len(kinds.TAILS), 1 / len(kinds.TAILS)),
         )
 
     @property
@@ -80,11 +88,10 @@ class Rates:
 
     def verify(self, n_groups: int, p: int) -> None:
         """Raise a `ValueError` if these, read from a file, cannot have come from a fit."""
-        arrays = (self.single, self.forms, self.joint, self.extremes)
-        shapes = ((n_groups,), (p, kinds.N_FORMS), (n_groups, kinds.N_JOINT), (n_groups, p, 2))
-        if tuple(array.shape for array in arrays) != shapes:
+        pairs = zip(vars(self).values(), vars(self.guess(n_groups, p)).values(), strict=True)
+        if any(own.shape != right.shape for own, right in pairs):
             raise ValueError("the rates do not match the columns and groups")
-        if not all((np.isfinite(array) & (array > 0)).all() for array in arrays):
+        if not all((np.isfinite(array) & (array > 0)).all() for array in vars(self).values()):
             raise ValueError("the rates are not all positive")
 
     def odds(self, evidence: Evidence, groups: Array) -> Odds:
@@ -93,29 +100,30 @@ class Rates:
         n = len(groups)
         q = np.maximum(evidence.degrees, 1)
         own = groups[singles.row]
-        rates = self.forms[singles.variable] * (self.single[own] / q[singles.row])[:, None]
-        rates[:, kinds.LEVEL] = _LEVEL_RATE
-        forms = singles.forms + np.log(rates)
+        rates = np.log(self.forms)[singles.variable]
+        rates += np.log(self.single[own] / q[singles.row])[:, None]
+        rates[:, kinds.LEVEL] = np.log(_LEVEL_RATE)
+        forms = singles.forms + rates
         n_pairs = np.maximum(q * (q - 1) / 2, 1)[joint.row]
         several = joint.ratio + np.log(self.joint[groups[joint.row], joint.kind])
         several -= np.log(n_pairs) * (joint.kind <= kinds.SWAP)
-        # Rows with nothing to explain are still ranked, by their worst cell.
+        # Rows with nothing to explain are still ranked, by their worst cell, far below all others.
         slight = 2 * np.minimum(evidence.away.max(axis=1), 3) - 16
         top = slight.copy()
         np.maximum.at(top, singles.row, forms.max(axis=1, initial=-np.inf))
         np.maximum.at(top, joint.row, several)
-        forms = np.exp(forms - top[singles.row, None])
-        several = np.exp(several - top[joint.row])
-        wrong = np.exp(slight - top) + np.bincount(singles.row, forms.sum(axis=1), n)
+        forms = _exp(forms - top[singles.row, None])
+        several = _exp(several - top[joint.row])
+        wrong = _exp(slight - top) + np.bincount(singles.row, forms.sum(axis=1), n)
         wrong += np.bincount(joint.row, several, n)
-        extremes = np.exp(np.minimum(singles.extreme, 300))
-        extremes *= self.extremes[own, singles.variable, singles.side]
-        right = 1 + np.bincount(singles.row, extremes, n)
+        extremes = _exp(singles.extreme) * self.tails
+        extremes *= self.extremes[own, singles.variable, singles.side, None]
+        right = 1 + np.bincount(singles.row, extremes.sum(axis=1), n)
         return Odds(
-            top + np.log(wrong / right) + evidence.excess,
-            forms / wrong[singles.row, None],
-            several / wrong[joint.row],
-            extremes / right[singles.row],
+            log_odds=top + np.log(wrong / right) + evidence.excess,
+            forms=forms / wrong[singles.row, None],
+            joint=several / wrong[joint.row],
+            extremes=extremes / right[singles.row, None],
         )
 
     def _step(self, evidence: Evidence, groups: Array) -> Rates:
@@ -125,20 +133,28 @@ class Rates:
         odds = self.odds(evidence, groups)
         wrong = logistic(odds.log_odds)
         n_rows = np.bincount(groups, minlength=n_groups) + _PRIOR_ROWS
+
         found = odds.forms * wrong[singles.row, None]
         found[:, kinds.LEVEL] = 0
         single = np.bincount(groups[singles.row], found.sum(axis=1), n_groups) + _PRIOR_SINGLE
-        by_variable = np.zeros(self.forms.shape)
-        np.add.at(by_variable, singles.variable, found)
-        shared = by_variable.sum(axis=0) + _PRIOR_FORM + 1e-9
+        by_variable = np.column_stack([np.bincount(singles.variable, form, p) for form in found.T])
+        shared = by_variable.sum(axis=0) + _PRIOR_FORM
         forms = shared / shared.sum() * (by_variable + _OWN_FORM) / (shared / p + _OWN_FORM)
+
         several = np.tile(_PRIOR_JOINT, (n_groups, 1))
         np.add.at(several, (groups[joint.row], joint.kind), odds.joint * wrong[joint.row])
+
+        true = odds.extremes * (1 - wrong[singles.row, None])
         extremes = np.full(self.extremes.shape, _PRIOR_EXTREME)
-        place = (groups[singles.row], singles.variable, singles.side)
-        np.add.at(extremes, place, odds.extremes * (1 - wrong[singles.row]))
-        extremes = np.minimum(extremes / n_rows[:, None, None], _MOST_EXTREMES)
-        return Rates(single / n_rows, forms, several / n_rows[:, None], extremes)
+        np.add.at(extremes, (groups[singles.row], singles.variable, singles.side), true.sum(axis=1))
+        tails = true.sum(axis=0) + _PRIOR_TAIL
+        return Rates(
+            single=single / n_rows,
+            forms=forms,
+            joint=several / n_rows[:, None],
+            extremes=np.minimum(extremes / n_rows[:, None, None], _MOST_EXTREMES),
+            tails=tails / tails.sum(),
+        )
 
     def fitted(self, evidence: Evidence, groups: Array) -> Rates:
         """Some steps of EM, in which every record counts once."""
@@ -146,6 +162,11 @@ class Rates:
         for _ in range(_STEPS):
             rates = rates._step(evidence, groups)
         return rates
+
+
+def _exp(x: Array) -> Array:
+    """Kept from overflow, and from underflow, which is many times slower."""
+    return np.exp(np.clip(x, -300, 300))
 
 
 def blame(evidence: Evidence, odds: Odds) -> Array:
@@ -158,3 +179,12 @@ def blame(evidence: Evidence, odds: Odds) -> Array:
     cells = np.column_stack([joint.cells, joint.kind == kinds.ROW])
     np.add.at(shares, joint.row, cells * odds.joint[:, None])
     return shares.T
+
+
+def grossly_wrong(evidence: Evidence, odds: Odds) -> Array:
+    """The rows that likely have a cell, or their whole form, a hundredfold off or more."""
+    joint = evidence.joint
+    n = len(odds.log_odds)
+    cells = np.bincount(evidence.singles.row, odds.forms[:, _LARGE_POWERS].sum(axis=1), n)
+    forms = np.bincount(joint.row, odds.joint * (joint.kind == kinds.FORM), n)
+    return (cells + forms) * logistic(odds.log_odds) > 0.5

@@ -1,0 +1,162 @@
+"""The evidence that several cells of a row are wrong together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.mixture import evidence as kinds
+from dask_outliers.numerics.mixture.cell_errors import error_densities
+from dask_outliers.numerics.mixture.classes import Survey
+from dask_outliers.numerics.mixture.evidence import Joint, Rows, log_ramp
+
+#: Conditional scales: a row has a second error, or a swap, only if a cell is this far off.
+GROSS = 3.0
+_PARTNERS = 12  # cells that the worst one is swapped with, the likeliest first
+_SWAP_RAMP = (0.0, 4.5)  # a swap shows once it gains the log density of a cell 3 scales off
+_BEYOND_REACH = 0.5  # spreads past the fit's own values, within which a repair may land
+_FAR_POINT = 8.0  # spreads from its median: no repair puts a value there
+#: The shares of the factors among whole forms in the wrong unit. It is nearly always a thousand.
+_FORM_SHARES = {1e3: 0.4, 1e-3: 0.1, 1e2: 0.03, 1e-2: 0.02}
+_POWERS = kinds.FACTORS[:6]
+_SAME_POWER = 0.1  # the share of errors in two cells that are one power of ten in both
+_LEAST_GAIN = 4.0  # in squared spreads: a rescaling is tried if it draws its cells in by so much
+_ROW_SCALE = 3.0  # spreads: the scale of a row that has nothing to do with the file
+_REMOTE = 4.0  # normal deviates: such a row shows only beyond a tail of 3e-5
+_SHOWING = 0.75  # the log density that it loses for each unit of squared distance short of that
+
+
+class _Repairs(NamedTuple):
+    """Rows, their (variables, m) values with an error of one kind undone, and its log prior."""
+
+    row: Array
+    kind: Array
+    new: Array
+    prior: Array
+
+
+def _pairs(rows: Rows, row: Array, top: Array, base: Array, forms: Array) -> Joint:
+    """The worst cell is wrong, and so is the one that is worst without it."""
+    k = rows.coding.n_trusted
+    classes = rows.classes
+    away = rows.away(classes.survey(rows.without(row, k + top), cells=True))
+    kept = away.max(axis=1, initial=0) > GROSS
+    row = row[kept]
+    top = top[kept]
+    away = away[kept]
+    second = away.argmax(axis=1)
+    again = rows.away(classes.survey(rows.without(row, k + second), cells=True))
+    others = rows.without(row, k + top, k + second)
+    ratio = classes.survey(others).log_density - base[row]
+    each = np.arange(len(row))
+    cells = np.zeros(away.shape, bool)
+    for variable, shown in ((top, again), (second, away)) if len(row) else ():
+        densities = error_densities(rows, row, k + variable, others, shown[each, variable])
+        ratio += special.logsumexp(densities + np.log(forms), axis=1)
+        cells[each, variable] = True
+    return Joint(row, np.full(len(row), kinds.PAIR), ratio, cells)
+
+
+def _plausible(rows: Rows, values: Array) -> Array:
+    """Of (variables, m) values, those of open columns that lie about where the fit's did."""
+    found = np.zeros(values.shape, bool)
+    for j, margin in enumerate(rows.coding.margins[rows.coding.n_trusted :]):
+        if margin.open:
+            low, high = margin.value(margin.reach + np.array([-1, 1]) * _BEYOND_REACH)
+            found[j] = (values[j] > low) & (values[j] < high)
+            found[j] |= np.isin(values[j], margin.points)
+    return found
+
+
+def _swaps(rows: Rows, row: Array, top: Array) -> _Repairs:
+    """The worst cell and another change places."""
+    k = rows.coding.n_trusted
+    own = rows.values[k:, row]
+    worst = own[top, np.arange(len(row))]
+    fits = _plausible(rows, np.broadcast_to(worst, own.shape)) & (own != worst)
+    off = np.abs(rows.by_column("point", k + top, own.T))
+    off = np.where(fits.T & (off < _FAR_POINT), off, np.inf)
+    bar = np.sort(off, axis=1)[:, min(_PARTNERS, len(own)) - 1, None]
+    i, partner = np.nonzero((off <= bar) & (off < np.inf))
+    new = own[:, i]
+    new[top[i], np.arange(len(i))] = own[partner, i]
+    new[partner, np.arange(len(i))] = worst[i]
+    return _Repairs(row[i], np.full(len(i), kinds.SWAP), new, np.zeros(len(i)))
+
+
+def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
+    """One factor in many cells: all that can take it, all but one, or those that need it."""
+    margins = rows.coding.margins[rows.coding.n_trusted :]
+    own = rows.values[rows.coding.n_trusted :, row]
+    present = (np.abs(own) > 0) & np.array([margin.open for margin in margins])[:, None]
+
+    def oddness(values: Array) -> Array:
+        return np.array([m.point(v) ** 2 for m, v in zip(margins, values, strict=True)])
+
+    before = oddness(own)
+    for factor in _POWERS:
+        scaled = own / factor
+        able = _plausible(rows, scaled) & present
+        gain = np.where(able, before - oddness(scaled), -np.inf)
+        needy = gain > 0
+        rank = np.argsort(np.argsort(-gain, axis=0, kind="stable"), axis=0)
+        sets = [(kinds.PAIR, _SAME_POWER / len(_POWERS), needy & (rank < 2))]
+        if share := _FORM_SHARES.get(factor):
+            but_one = able.sum(axis=0) - 1
+            forms = (able, able & (rank < but_one), needy & (needy.sum(axis=0) < but_one))
+            sets += [(kinds.FORM, share, cells) for cells in forms]
+        for kind, share, cells in sets:
+            size = cells.sum(axis=0)
+            i = np.flatnonzero((size > 1) & (np.where(cells, gain, 0).sum(axis=0) > _LEAST_GAIN))
+            spared = np.minimum(present[:, i].sum(axis=0) - size[i], 2) * (kind == kinds.FORM)
+            prior = np.log(share) - spared * np.log(len(own)) - size[i] * np.log(factor)
+            new = np.where(cells[:, i], scaled[:, i], own[:, i])
+            yield _Repairs(row[i], np.full(len(i), kind), new, prior)
+
+
+def _repaired(rows: Rows, base: Array, repairs: list[_Repairs]) -> Joint:
+    coding = rows.coding
+    row, kind, new, prior = (np.concatenate(x, axis=-1) for x in zip(*repairs, strict=True))
+    old = rows.values[:, row]
+    values = np.vstack([old[: coding.n_trusted], new])
+    coded = coding.code(values, rows.coded.groups[row])
+    gain = rows.classes.survey(coded).log_density + coding.log_slope(values, coded)
+    gain -= base[row] + coding.log_slope(old, rows.coded.take(row))
+    shown = np.where(kind == kinds.SWAP, log_ramp(gain, *_SWAP_RAMP), 0)
+    changed = (new != old[coding.n_trusted :]) & ~np.isnan(new)
+    return Joint(row, kind, gain + prior + shown, changed.T)
+
+
+def _whole_rows(rows: Rows, row: Array, survey: Survey, q: Array) -> Joint:
+    """The `q` continuous variables of a row come from a wide Cauchy without correlations."""
+    coding = rows.coding
+    blank = rows.coded.take(row)
+    stretch = np.log1p(np.nansum(blank.points[:, coding.own_points] ** 2, axis=1) / _ROW_SCALE**2)
+    wide = special.gammaln((1 + q) / 2) - (1 + q) / 2 * (np.log(np.pi) + stretch)
+    wide -= q * np.log(_ROW_SCALE)
+    blank.points[:, coding.own_points] = np.nan
+    ratio = wide + rows.classes.survey(blank).log_density - survey.log_density[row]
+    remote = q * (1 - 2 / (9 * q) + _REMOTE * np.sqrt(2 / (9 * q))) ** 3  # Wilson and Hilferty
+    ratio += _SHOWING * np.minimum(survey.distance2[row] - remote, 0)
+    cells = np.zeros((len(row), len(coding.margins) - coding.n_trusted), bool)
+    return Joint(row, np.full(len(row), kinds.ROW), ratio, cells)
+
+
+def is_far(distance2: Array, degrees: Array) -> Array:
+    """The rows that lie `GROSS` standard deviations of a chi-square beyond its mean."""
+    return (distance2 > degrees + GROSS * np.sqrt(2 * degrees)) & (degrees > 0)
+
+
+def joint_errors(rows: Rows, survey: Survey, away: Array, degrees: Array, forms: Array) -> Joint:
+    """`forms` are the shares of the forms of an error in one cell."""
+    base = survey.log_density
+    gross = np.flatnonzero(away.max(axis=1) > GROSS)
+    top = away[gross].argmax(axis=1)
+    far = np.flatnonzero(is_far(survey.distance2, degrees))
+    repairs = [_swaps(rows, gross, top), *_rescalings(rows, np.union1d(far, gross))]
+    others = [_pairs(rows, gross, top, base, forms), _whole_rows(rows, far, survey, degrees[far])]
+    return kinds.joined(_repaired(rows, base, repairs), others)

@@ -1,0 +1,79 @@
+"""From some rows to all the evidence on them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.mixture import cell_errors
+from dask_outliers.numerics.mixture.classes import Classes
+from dask_outliers.numerics.mixture.evidence import Evidence, Rows, Singles, joined
+from dask_outliers.numerics.mixture.joint_errors import is_far, joint_errors
+from dask_outliers.numerics.mixture.margins import FARTHEST, Coding
+
+_AGREEING_ROWS = 10_000  # members fitted on so many differ too little to disagree on a plain row
+_PLAIN = 2.7  # conditional scales: nearer than this, only a very common slip could flag a cell
+_BROKEN_ORDER = 10.0  # the log ratio for a broken inequality: enough to outweigh the rate of levels
+
+
+def _excess(rows: Rows) -> Array:
+    coding = rows.coding
+    excess = np.zeros(len(rows.coded.groups))
+    for j in coding.continuous:
+        at = np.abs(rows.coded.points[:, coding.place[j]]) >= FARTHEST
+        if j >= coding.n_trusted and at.any():
+            excess[at] += np.log(np.abs(coding.margins[j].point(rows.values[j, at])) / FARTHEST)
+    return excess
+
+
+def _in_full(rows: Rows, forms: Array) -> Evidence:
+    survey = rows.classes.survey(rows.coded, cells=True)
+    away = rows.away(survey)
+    degrees = rows.coding.degrees(rows.coded)
+    continuous = cell_errors.continuous_cells(rows, away)
+    singles = joined(continuous, cell_errors.discrete_cells(rows, survey))
+    joint = joint_errors(rows, survey, away, degrees, forms)
+    seen = ~np.isnan(rows.values[rows.coding.n_trusted :]).T
+    return Evidence(singles, joint, survey.distance2, degrees, away, seen, _excess(rows))
+
+
+def _screened(rows: Rows, forms: Array) -> Evidence:
+    """One member dismisses the plain rows, and all members weigh the others."""
+    coding = rows.coding
+    survey = rows.classes.first_member.survey(rows.coded, cells=True)
+    away = rows.away(survey)
+    degrees = coding.degrees(rows.coded)
+    doubtful = (away > _PLAIN).any(axis=1) | is_far(survey.distance2, degrees)
+    doubtful |= (survey.rarity * cell_errors.level_shares(rows) > cell_errors.RARE).any(axis=1)
+    doubtful |= coding.strays(rows.values).any(axis=0)
+    some = np.flatnonzero(doubtful)
+    found = _in_full(Rows(coding, rows.classes, rows.values[:, some], rows.coded.take(some)), forms)
+    survey.distance2[some] = found.distance2
+    away[some] = found.away
+    excess = np.zeros(len(away))
+    excess[some] = found.excess
+    singles = found.singles._replace(row=some[found.singles.row])
+    joint = found.joint._replace(row=some[found.joint.row])
+    seen = ~np.isnan(rows.values[coding.n_trusted :]).T
+    return Evidence(singles, joint, survey.distance2, degrees, away, seen, excess)
+
+
+def weigh(coding: Coding, classes: Classes, values: Array, groups: Array, forms: Array) -> Evidence:
+    """The evidence on (columns, n) values. `forms` are the shares of the forms of an error."""
+    rows = Rows(coding, classes, values, coding.code(values, groups))
+    n_pooled = classes.member_sums(classes.count)[-1]
+    screens = classes.n_members > 1 and n_pooled > _AGREEING_ROWS
+    return _screened(rows, forms) if screens else _in_full(rows, forms)
+
+
+def with_orders(evidence: Evidence, values: Array, orders: list[tuple[int, int]]) -> Evidence:
+    """Add that one of two columns is wrong, in rows where the first exceeds the second."""
+    k = len(values) - evidence.away.shape[1]
+    parts = []
+    for order in orders:
+        lesser, greater = values[list(order)]
+        row = np.flatnonzero(lesser - greater > 1e-12 * np.abs(greater))
+        for variable in (j - k for j in order if j >= k):
+            ratio = _BROKEN_ORDER + np.log1p(evidence.away[row, variable])
+            parts.append(Singles.of_levels(row, variable, ratio))
+    return evidence._replace(singles=joined(evidence.singles, parts))
