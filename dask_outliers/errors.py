@@ -25,10 +25,14 @@ class DataError(ValueError):
     """
 
 
-class DependentColumnError(DataError):
-    """A fit fails because `column` follows from the others on the model's scale."""
+class ColumnError(DataError):
+    """A fit fails for the sake of one `column`, and could do without it."""
 
     column: object = None
+
+
+class DependentColumnError(ColumnError):
+    """The column follows from the others on the model's scale."""
 
 
 class DataWarning(UserWarning):

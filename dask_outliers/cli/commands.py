@@ -25,7 +25,13 @@ from dask_outliers.cli.tables import FILLS
 from dask_outliers.data.layout import Layout
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
-from dask_outliers.errors import DataError, DataWarning, DependentColumnError, check_choice
+from dask_outliers.errors import (
+    ColumnError,
+    DataError,
+    DataWarning,
+    DependentColumnError,
+    check_choice,
+)
 from dask_outliers.io.output import drafting
 from dask_outliers.io.reader import open_table
 from dask_outliers.methods.base import Method
@@ -94,16 +100,6 @@ def _open(options: Options, missing: Sequence[str], text: Sequence[str] = ()) ->
     )
 
 
-def _refused(error: DataError, columns: Sequence[str]) -> tuple[str, str] | None:
-    """The column that a fit refused for what the sample did not show, and the reason."""
-    if isinstance(error, DependentColumnError):
-        return str(error.column), "follows from other columns where it is modelled"
-    for name in columns:
-        if str(error).startswith(f"column {name!r} has ") and "and no category" in str(error):
-            return name, picking.TOO_MANY_LABELS
-    return None
-
-
 def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     rows = picking.sample(source.frame)
     if not len(rows):
@@ -112,11 +108,12 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     while True:
         try:
             return Outliers(source.frame).fit(method, seed=options.get("seed", 0), **plan.fit), plan
-        except DataError as error:
-            refused = _refused(error, plan.fit["columns"])
-            if not refused or options.get("columns") or len(plan.fit["columns"]) < 2:
+        except ColumnError as error:
+            if options.get("columns") or len(plan.fit["columns"]) < 2:
                 raise
-            plan.leave_out(*refused)
+            follows = isinstance(error, DependentColumnError)
+            reason = "follows from other columns where it is modelled"
+            plan.leave_out(str(error.column), reason if follows else picking.TOO_MANY_LABELS)
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:

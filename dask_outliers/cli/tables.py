@@ -62,7 +62,7 @@ class _Verbs:
     def _imputed(self, exam: Examination) -> Columns:
         if self.donation is None:
             return imputation.columns(exam, exam.treated(self.outliers, self.fill), self.prefix)
-        return imputation._by_donors(
+        return imputation.donated(
             exam, outliers=self.outliers, prefix=self.prefix, donation=self.donation
         )
 

@@ -13,7 +13,7 @@ from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import Key, factorize, ordered
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import MAX_TERMS, Roles, Variable, check_width
-from dask_outliers.errors import DataError, listing
+from dask_outliers.errors import ColumnError, DataError, listing
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, frozen
 
@@ -29,12 +29,14 @@ def _labelled(roles: Roles) -> list[Variable]:
     return [variable for variable in roles.variables if variable.labels is not None]
 
 
-def _no_category(variable: Variable, why: str) -> DataError:
-    return DataError(
+def _no_category(variable: Variable, why: str) -> ColumnError:
+    error = ColumnError(
         f"column {variable.name!r} has {why}, so it is an id, a date or free text, and no "
         "category. Leave it out of columns=, or convert it (pandas.to_numeric) if it is meant to "
         "hold numbers."
     )
+    error.column = variable.name
+    return error
 
 
 def _counts(codes: Array, keys: list[Key], usable: Array) -> dict[Key | None, int]:

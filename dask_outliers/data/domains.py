@@ -19,7 +19,7 @@ _MOST_LEVELS = 12  # the longest usual rating scale, or the months
 _ROWS_PER_LEVEL = 5  # below this, few values mean only few rows
 _SKIPPED = 2.5  # steps: a scale may lack one level between two others
 _END_LEVEL = 0.02  # a scale's top level has this share, where a count thins out
-_TYPICAL_COUNT = 20  # above this median, whole numbers are rounded amounts
+_COUNTS = (20, 100)  # whole numbers with a higher median or 95% point are rounded amounts
 _HEAP = 0.08  # the draws of a smooth law miss a smaller heap by little
 _ABOVE_NEIGHBOURS = 3.0  # a count that many times its neighbours' is no chance, from 5 rows up
 
@@ -157,7 +157,7 @@ def _kind(ordered: Array, values: Array, counts: Array, step: float) -> str:
     if _whole_of(ordered, step):
         return "share"
     positive = ordered[ordered > 0]
-    small = len(positive) > 0 and np.median(positive) <= _TYPICAL_COUNT
+    small = len(positive) > 0 and (np.quantile(positive, [0.5, 0.95]) <= _COUNTS).all()
     return "count" if step == 1 and small else "amount"
 
 

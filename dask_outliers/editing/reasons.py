@@ -14,7 +14,6 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import HUGE, Array, ratio
 from dask_outliers.numerics.evidence import noise_log_density
-from dask_outliers.numerics.gaussian import from_covariates
 from dask_outliers.numerics.slips import PLAIN, SWAP
 
 #: A slip is offered when it is this many times as likely as all other explanations together,
@@ -95,15 +94,16 @@ def _winners(repairs: Repairs, left: Array, score: Array, no_slip: Array) -> Arr
 
 
 def _best_slips(
-    rows: _Rows, predictor: Predictor, limits: list[Range], first: bool
+    rows: _Rows, model: Model, limits: list[Range], first: bool
 ) -> tuple[Repairs, Array, Array]:
     """The winning repair of the rows that have one, the repaired rows, and their suspects left."""
     groups = rows.groups
+    predictor = model.predicting
     estimate = predictor.estimate
-    center = from_covariates(rows.values, groups, estimate)
-    spread = estimate.residual_spread[groups].T
+    center, spread = predictor.usual(rows.values, groups, limits)
     low, high = (_by_variable(limits, center + side * _REACH * spread) for side in (-1, 1))
-    repairs = candidates(Doubted(rows.written, low, high, rows.suspect, rows.rival), limits)
+    doubted = Doubted(rows.written, low, high, rows.suspect, rows.rival)
+    repairs = candidates(doubted, limits, model.detector.slip_odds())
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
     noise = _noise(rows, predictor, limits, log_slope)
     values, weight = _applied(rows, repairs, limits, log_slope)
@@ -172,7 +172,7 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
         for start in range(0, len(waiting), size):
             at = waiting[start : start + size]
             some = _Rows(*(part[..., at] for part in rows))
-            repairs, repaired, left = _best_slips(some, model.predicting, limits, first=turn == 0)
+            repairs, repaired, left = _best_slips(some, model, limits, first=turn == 0)
             at = at[repairs.row]
             values[:, at] = repaired
             rows.suspect[:, at] = left

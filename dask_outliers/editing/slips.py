@@ -75,7 +75,9 @@ def _rescalings(
         yield kind, 1 / factor, odds, variables
 
 
-def _in_one_cell(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
+def _in_one_cell(
+    rows: Doubted, limits: list[Range], found: dict[float, float]
+) -> Iterator[Repairs]:
     variable, row = np.nonzero((rows.suspect | rows.rival) & ~np.isnan(rows.values))
     values = rows.values[variable, row]
 
@@ -86,7 +88,8 @@ def _in_one_cell(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
         return _repairs(row[at], kind, factor, np.broadcast_to(odds, row.shape)[at], new)
 
     for kind, factor, odds, variables in _rescalings(limits, slips.POWERS, slips.ODDS[slips.UNIT]):
-        yield offer(kind, factor, odds, np.where(variables[variable], values * factor, np.nan))
+        rescaled = np.where(variables[variable], values * factor, np.nan)
+        yield offer(kind, factor, max(odds, found.get(factor, 0)), rescaled)
     yield offer(slips.SIGN, 1, slips.ODDS[slips.SIGN], -values)
     exchanged = transpositions(values)
     n_pairs = np.maximum((~np.isnan(exchanged)).sum(axis=0), 2)
@@ -132,9 +135,12 @@ def _forms(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
         yield _repairs(some[at], kind, factor, odds / p ** np.minimum(spared, 2), new)
 
 
-def candidates(rows: Doubted, limits: list[Range]) -> Repairs:
-    """Every repair that might explain each row, in values that their columns can hold."""
-    parts = [*_in_one_cell(rows, limits), _swaps(rows), *_forms(rows, limits)]
+def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) -> Repairs:
+    """Every repair that might explain each row, in values that their columns can hold.
+
+    `found` has the odds of the factors in this file, which count where they are above the usual.
+    """
+    parts = [*_in_one_cell(rows, limits, found), _swaps(rows), *_forms(rows, limits)]
     repairs = Repairs(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
     allowed = np.ones(len(repairs.row), bool)
     for new, old, limit in zip(repairs.new, rows.values, limits, strict=True):

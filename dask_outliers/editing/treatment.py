@@ -128,17 +128,21 @@ class Treatment:
             self.new[j, rows] = limit.writable(own if means else limit.domain.nearest(own))
         return self
 
+    def with_medians(self) -> Self:
+        """A suspect cell gets its median: the value that the table of edits suggests."""
+        suspect = self.open & (self.state == SUSPECT)
+        if (predictor := self.model.predictor) and suspect.any():
+            medians = predictor.quantiles(self.trusted, self.groups, suspect, self.limits, 0.5)
+            self.write(suspect, medians)
+        return self
+
     def with_means(self) -> Self:
         """A missing cell gets its mean, which keeps totals; a suspect one its median."""
         if predictor := self.model.predictor:
             missing = self.open & (self.state == MISSING)
-            suspect = self.open & ~missing
             means = predictor.means(self.trusted, self.groups, missing, self.limits)
             self.write(missing, means, means=True)
-            if suspect.any():
-                medians = predictor.quantiles(self.trusted, self.groups, suspect, self.limits, 0.5)
-                self.write(suspect, medians)
-        return self
+        return self.with_medians()
 
     def with_draws(
         self,
@@ -161,4 +165,4 @@ class Treatment:
         """Draws for the gaps of the kinds whose means are no possible values, then means."""
         discrete = np.array([limit.domain.discrete for limit in self.limits], bool)
         gaps = discrete[:, None] & (self.state == MISSING)
-        return self.with_draws(self.model.predictor, chance, gaps).with_means()
+        return self.with_medians().with_draws(self.model.predictor, chance, gaps).with_means()

@@ -116,7 +116,7 @@ def _notes(model: Model) -> list[str]:
     notes, linked = [], []
     for relation, words in zip(model.rules.relations, model.relations, strict=True):
         if len(relation.equation.members) > 1:
-            linked.append(words + " (to rounding)" * (relation.equation.slack > 0))
+            linked.append(words + " (to rounding)" * bool(relation.equation.slack))
         else:
             notes.append(
                 f"column {model.columns[relation.dependent]!r} does not vary: 100% of it is tied "

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from dask_outliers.data.layout import Layout
@@ -25,28 +27,16 @@ from dask_outliers.numerics.fixed_point import fixed_point
 from dask_outliers.numerics.gaussian import Moments, expected_moments, independent
 from dask_outliers.numerics.mixture.fitting import ROUNDS, Fit, Sums, fit_sample
 from dask_outliers.numerics.mixture.margins import Coding, margin_of
-from dask_outliers.numerics.mixture.populations import Cluster, find_clusters
+from dask_outliers.numerics.mixture.populations import Clusters, Populations, find_clusters
+from dask_outliers.numerics.shuffling import shuffled
 
 _CLUSTER_ROWS = 3000  # show a population of 4%, and the larger classes of the fit find rarer ones
 _FINISHING = 4  # samples' worth of rows in the pass over a large file; more add no accuracy
 _THINNING_STREAM = -4  # apart from those of the sample and of the donors
 _LEAST_VALUES = 3  # of each variable, for a group to have a model of its own
+_NOTABLE = 0.05  # a smaller cluster of slips is just some errors, and the edits show it
+_LEAST_OBSERVED = 0.2  # so that one rare column does not make the redrawn classes wild in all
 _RIDGE = 1e-7  # keeps the scatter of a whole file regular, however wide that is
-
-
-def _shuffled(block: Block, seed: int) -> Array:
-    """The rows by group, in an order that depends on their values and not on their places."""
-    keys = np.zeros(len(block), np.uint64)
-    for column in np.nan_to_num(block.values, nan=np.pi) + 0.0:
-        keys = keys * np.uint64(0x9E3779B97F4A7C15) + (column.view(np.uint64) >> np.uint64(12))
-    order = np.lexsort((block.weights, keys, block.groups))
-    keys = keys[order]
-    firsts = np.flatnonzero(
-        np.diff(keys, prepend=~keys[:1]) | np.diff(block.groups, prepend=-1).view(np.uint64)
-    )
-    copies = np.arange(len(keys)) - np.repeat(firsts, np.diff(firsts, append=len(keys)))
-    draws = uniforms(keys + copies.view(np.uint64), seed, _THINNING_STREAM)
-    return order[np.lexsort((draws, block.groups))]
 
 
 def _coding(layout: Layout, reading: Reading, amounts: Array) -> Coding:
@@ -100,21 +90,30 @@ def _finishing_sums(
     return fit.sums(amounts, groups, trust, block.weights), moments
 
 
-def _doubt(cluster: Cluster, names: list[object]) -> str | None:
-    share = f"{cluster.share:.0%} of the rows"
-    if cluster.verdict == "unexplained":
-        return (
-            f"{share} form a separate population that no category or covariate explains. They are "
-            "not flagged for that: see model.populations, and check that they belong in the file."
+def _doubts(clusters: Clusters, separate: Populations, names: list[Hashable]) -> Iterator[str]:
+    pairs = zip(clusters.real, separate.share, strict=False)
+    if shares := [f"{share:.0%}" for each, share in pairs if each.verdict == "unexplained"]:
+        form = "form a separate population" if len(shares) == 1 else "form separate populations"
+        yield (
+            f"{' and '.join(shares)} of the rows {form} that no category or covariate explains. "
+            "They are not flagged for that: see model.populations, and check that they belong in "
+            "the file."
         )
-    if cluster.verdict != "slip" or cluster.share < 0.05:
-        return None
-    columns = listing(names[j] for j in cluster.columns)
-    size = f"{max(cluster.factor, 1 / cluster.factor):.7g} times too "
-    fault = (
-        "swapped" if cluster.factor == 1 else size + ("large" if cluster.factor > 1 else "small")
-    )
-    return f"in {share}, {columns} seem to be {fault}. They are flagged as errors."
+    for cluster in clusters.clusters:
+        if cluster.verdict == "slip" and cluster.share >= _NOTABLE:
+            size = max(cluster.factor, 1 / cluster.factor)
+            fault = f"{size:.7g} times too {'large' if cluster.factor > 1 else 'small'}"
+            yield (
+                f"in {cluster.share:.0%} of the rows, {listing(names[j] for j in cluster.columns)} "
+                f"seem to be {'swapped' if size == 1 else fault}. They are flagged as errors."
+            )
+
+
+def _strata(rows: Array, groups: Array) -> Array:
+    """For the rows of the last, pooled group, their own group if they are sampled in it; or -1."""
+    pooled = groups == groups[-1]
+    own = pd.Series(groups[~pooled], rows[~pooled])
+    return own.reindex(rows[pooled], fill_value=-1).to_numpy()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,29 +160,23 @@ class Mixture(Cellwise):
         layout = source.layout
         sample = source.sample
         counts = sample.group_sums(~np.isnan(sample.values[layout.n_covariates :]))
-        sparse = np.flatnonzero(counts[:, :-1].min(axis=0) < _LEAST_VALUES).tolist()
         failures = {
             g: f"column {layout.roles.columns[counts[:, g].argmin()]!r} has too few values."
-            for g in sparse
+            for g in np.flatnonzero(counts[:, :-1].min(axis=0) < _LEAST_VALUES).tolist()
         }
-        healthy = ~np.isin(np.arange(layout.n_groups), sparse)
+        healthy = ~np.isin(np.arange(layout.n_groups), list(failures))
         places = np.where(healthy, healthy.cumsum() - 1, -1)
 
         reading = Reading.of(layout)
-        order = _shuffled(sample, source.seed)
+        order = shuffled(sample, source.seed)
         order = order[healthy[sample.groups[order]]]
         amounts = reading.amounts(sample.values[:, order])
         groups = places[sample.groups[order]]
         weights = sample.weights[order]
         pooled = groups == groups[-1]
         coding = _coding(layout, reading, amounts[:, pooled])
-        strata = np.full(len(groups), -1)
-        known, at = np.unique(sample.rows[order][~pooled], return_index=True)
-        if len(known):
-            place = np.minimum(np.searchsorted(known, sample.rows[order]), len(known) - 1)
-            strata = np.where(known[place] == sample.rows[order], groups[at][place], -1)
-        some = np.flatnonzero(pooled)[:_CLUSTER_ROWS]
-        clusters = find_clusters(coding, amounts[:, some], strata[some], source.seed)
+        strata = _strata(sample.rows[order], groups)[:_CLUSTER_ROWS]
+        clusters = find_clusters(coding, amounts[:, pooled][:, :_CLUSTER_ROWS], strata, source.seed)
         fit, trust = fit_sample(coding, clusters, amounts, groups, source.seed, self.max_iter)
 
         accepted = np.zeros(len(sample), bool)
@@ -199,6 +192,8 @@ class Mixture(Cellwise):
         judging, filling = fit.finished(sums)
 
         variables = layout.roles.variables
+        nominal = [False] * reading.n_trusted + [v.domain.kind == "category" for v in variables]
+        separate = clusters.populations(amounts[:, pooled], (weights * trust)[pooled], nominal)
         names = [None] * reading.n_trusted + layout.roles.columns
         fields, _ = model_fields(
             self,
@@ -206,15 +201,14 @@ class Mixture(Cellwise):
             converged=np.full(layout.n_groups, self.max_iter >= sum(ROUNDS)),
             n_iter=min(sum(ROUNDS), self.max_iter),
             failures=failures,
-            doubts=list(filter(None, (_doubt(cluster, names) for cluster in clusters.clusters))),
+            doubts=list(_doubts(clusters, separate, names)),
         )
-        nominal = [False] * reading.n_trusted + [v.domain.kind == "category" for v in variables]
         detector = MixtureDetector(
             reading=reading,
             coding=fit.coding,
             classes=judging,
             mixture=fit.rates,
-            separate=clusters.populations(amounts[:, pooled], (weights * trust)[pooled], nominal),
+            separate=separate,
         )
         asked = [j for j, variable in enumerate(variables) if not variable.routed]
         observed = counts[asked].min(axis=0, initial=np.inf) / sample.sizes
@@ -223,7 +217,7 @@ class Mixture(Cellwise):
             reading=reading,
             coding=fit.coding,
             classes=filling,
-            observed=np.clip(observed, 0.2, 1)[healthy],
+            observed=np.clip(observed, _LEAST_OBSERVED, 1)[healthy],
         )
         threshold = float(special.logit(self.cutoff))
         return Model(**fields, threshold=threshold, detector=detector, predictor=predictor)

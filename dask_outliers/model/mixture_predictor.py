@@ -23,6 +23,8 @@ from dask_outliers.numerics.mixture.forecasts import Forecast, forecast
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.posterior import redrawn
 
+_SPREADS_IN_RANGE = 5.0  # few, so that a value just beyond the range is within three of its middle
+
 
 @storable("mixture predictor")
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,6 +105,16 @@ class MixturePredictor(Predictor):
             x.read(x.writable(row)) for x, row in zip(limits, np.nan_to_num(medians), strict=True)
         ]
         return np.where(np.isnan(own), read, own)
+
+    def usual(self, values: Array, groups: Array, limits: Sequence[Range]) -> tuple[Array, Array]:
+        """From the range of the accepted values, so that a record of small weight is usual too."""
+        ends = np.empty((len(limits), 2))
+        margins = self.coding.margins[self.coding.n_trusted :]
+        for own, margin, limit in zip(ends, margins, limits, strict=True):
+            seen = np.append(margin.points, margin.value(margin.reach) if margin.open else [])
+            own[:] = limit.read(limit.writable(np.array([seen.min(), seen.max()])))
+        ones = np.ones(len(groups))
+        return np.outer(ends.mean(axis=1), ones), np.outer(np.diff(ends) / _SPREADS_IN_RANGE, ones)
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]

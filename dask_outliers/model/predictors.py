@@ -14,7 +14,7 @@ from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array, outer
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import clean_log_density
-from dask_outliers.numerics.gaussian import predict
+from dask_outliers.numerics.gaussian import from_covariates, predict
 
 _ROUNDING = 1e-6  # on the scale of correlations; far above what a saved scatter loses
 
@@ -83,6 +83,11 @@ class Predictor:
     def centers(self, values: Array, groups: Array, limits: Sequence[Range]) -> Array:
         """The variables on the model's scale, with the middle of its prediction in each gap."""
         return predict(values, groups, self.estimate)[0][self.estimate.n_covariates :]
+
+    def usual(self, values: Array, groups: Array, limits: Sequence[Range]) -> tuple[Array, Array]:
+        """The centre and spread of each variable on the model's scale, whatever the others are."""
+        spread = self.estimate.residual_spread[groups].T
+        return from_covariates(values, groups, self.estimate), spread
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]

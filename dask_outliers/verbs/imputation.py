@@ -84,7 +84,7 @@ class Imputation:
         matching = donors.Matching(self.model, self.limits, self.outliers, seed)
         donation = donors.gather(self.frame, givers, matching, method, pool_size, max_uses)
         positions = self.model.layout.roles.id is None or max_uses is not None
-        return self._map(_by_donors, positions=positions, donation=donation)
+        return self._map(donated, positions=positions, donation=donation)
 
     def by_method(
         self, method: str, seed: int, pool_size: int | None, max_uses: int | None, givers: Frame
@@ -141,9 +141,7 @@ def _by_draws(
     return columns(exam, finished(work), prefix)
 
 
-def _by_donors(
-    exam: Examination, *, outliers: str, prefix: str, donation: donors.Donation
-) -> Columns:
+def donated(exam: Examination, *, outliers: str, prefix: str, donation: donors.Donation) -> Columns:
     work = exam.treatment(outliers)
     donor = donation.fill(exam, work)
     treated = finished(work)

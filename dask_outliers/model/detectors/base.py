@@ -83,6 +83,10 @@ class Detector:
         """By variable, the unit factors that the fit found among its errors."""
         return {}
 
+    def slip_odds(self) -> dict[float, float]:
+        """By the factor that repairs it, a slip's odds against noise, if the fit estimated them."""
+        return {}
+
     def population_of(self, model: Model, values: Any) -> Array:
         raise ValueError(
             f"populations=True needs a model with populations, and this {model.method} model has "

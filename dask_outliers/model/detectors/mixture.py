@@ -20,16 +20,17 @@ from dask_outliers.numerics.arrays import Array, last_inside, logistic
 from dask_outliers.numerics.distributions import chi2_tail
 from dask_outliers.numerics.mixture import weighing
 from dask_outliers.numerics.mixture.classes import Classes
-from dask_outliers.numerics.mixture.evidence import UNITS, Evidence
+from dask_outliers.numerics.mixture.evidence import FACTORS, LEVEL, SIZE, UNITS, Evidence
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.populations import Populations
-from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame
+from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame, form_share
 from dask_outliers.numerics.slips import KNOWN_UNITS
 
 storable("error rates")(Rates)
 storable("populations")(Populations)
 
 _SEEN_ROWS = 3  # a unit counts as mixed up in a column once so many rows show it
+_FURTHER_ODDS = 2.0  # log odds: a record that has lost a cell loses another only on clear evidence
 _PULL_STEPS = 14  # halvings: a winsorized value ends within 1e-4 of the way from the cutoff
 
 
@@ -85,17 +86,19 @@ class MixtureDetector(Detector):
         rows = np.arange(len(groups))
         for turn in range(len(own)):
             evidence, odds = self._weigh(model, values[:, rows], groups[rows])
-            going = evidence.seen.any(axis=1) & (
-                (odds.log_odds > max(model.threshold, 0)) | (turn == 0)
-            )
-            if not len(rows := rows[going]):
-                break
+            going = evidence.seen.any(axis=1)
+            if turn:
+                going &= odds.log_odds > max(model.threshold, _FURTHER_ODDS)
             # Where no few cells explain a row, the one that is furthest off goes first.
             shares = blame(evidence, odds)[:-1] + 1e-6 * np.log1p(evidence.away.T)
             found, close = ranked_by_blame(np.where(evidence.seen.T, shares, -1)[:, going])
+            rows = rows[going]
             rank[:, rows] += (found > 0) * (found + rank[:, rows].max(axis=0))
-            rival[rows] = close if turn == 0 else -1
+            rival[rows] = -1 if turn else close
             own[rank > 0] = np.nan
+            # What a wrong unit spares was judged beside the repair, and would look odd alone.
+            if not len(rows := rows[form_share(evidence, odds)[going] < 0.5]):
+                break
         return rank, rival
 
     def inward(
@@ -125,6 +128,10 @@ class MixtureDetector(Detector):
             j: tuple(units[own].tolist())
             for j, own in zip(model.layout.modelled, seen, strict=True)
         }
+
+    def slip_odds(self) -> dict[float, float]:
+        forms = self.mixture.shared_forms
+        return dict(zip((1 / FACTORS).tolist(), forms / forms[SIZE:LEVEL].sum(), strict=False))
 
     def population_of(self, model: Model, values: Any) -> Array:
         return self.separate.of(self.coding, self.reading.amounts(values))

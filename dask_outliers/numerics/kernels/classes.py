@@ -19,6 +19,7 @@ import numpy as np
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.kernels.jit import compiled, kernel
 
+_FEW = 4  # classes: fewer do not fill a register, so the loop over the points goes innermost
 _FLUSH = 16  # so many roots can be multiplied without overflow
 _NEGLIGIBLE = -30.0  # the log of a weight that is lost in a sum with 1, for all purposes here
 #: The rows of the scratch array `totals`.
@@ -79,7 +80,11 @@ def _eliminate(
             continue
         for c in range(n):
             residual[b, c] = value - center[b, lo + np.uint64(c)]
-        for a in range(d):
+        for c in range(n if n < _FEW else 0):
+            own = residual[b, c]
+            for a in range(d):
+                pulled[a, c] += precision[b, a, lo + np.uint64(c)] * own
+        for a in range(0 if n < _FEW else d):
             for c in range(n):
                 pulled[a, c] += precision[b, a, lo + np.uint64(c)] * residual[b, c]
     for a in range(d):
@@ -230,7 +235,11 @@ def expect(
             for c in range(n):
                 pulled[a, c] = totals[_LOG, c] * residual[a, c]
                 sums[a, lo + np.uint64(c)] += pulled[a, c]
-            for b in range(a + 1):
+            for c in range(n if n < _FEW else 0):
+                own = pulled[a, c]
+                for b in range(a + 1):
+                    cross[a, b, lo + np.uint64(c)] += own * residual[b, c]
+            for b in range(0 if n < _FEW else a + 1):
                 for c in range(n):
                     cross[a, b, lo + np.uint64(c)] += pulled[a, c] * residual[b, c]
         for k in range(m):

@@ -68,12 +68,16 @@ class Singles(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """Errors in several cells: (m,) rows, kinds and log ratios, and (m, variables) cells."""
+    """Errors in several cells: (m,) rows, kinds and log ratios, and (m, variables) cells.
+
+    `spared` are the cells that a form in the wrong unit would show in, and that it leaves alone.
+    """
 
     row: Array
     kind: Array
     ratio: Array
     cells: Array
+    spared: Array
 
 
 class Evidence(NamedTuple):

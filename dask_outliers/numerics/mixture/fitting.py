@@ -11,6 +11,7 @@ from dask_outliers.numerics.arrays import Array, logistic, ratio
 from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes, Statistics
 from dask_outliers.numerics.mixture.evidence import Evidence
+from dask_outliers.numerics.mixture.giants import with_giants
 from dask_outliers.numerics.mixture.learning import Prior
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 from dask_outliers.numerics.mixture.populations import Clusters, fewest_rows
@@ -83,7 +84,8 @@ class Fit:
         return self.prior.coding
 
     def weigh(self, values: Array, groups: Array) -> Evidence:
-        return weigh(self.coding, self.classes, values, groups, self.rates.shared_forms)
+        classes = with_giants(self.coding, self.classes)
+        return weigh(self.coding, classes, values, groups, self.rates.shared_forms)
 
     def trust(self, values: Array, groups: Array) -> Array:
         """Each row's probability of having no error."""
@@ -102,7 +104,8 @@ class Fit:
         rescaled = Statistics(sums.weighted.likelihood, *(x * scale for x in sums.weighted[1:]))
         filling = self.prior.maximize(self.classes, rescaled)
         share = (sums.weighted.count + 1e-300) * (filling.share > 0)
-        return judging, replace(filling, share=share / filling.member_sums(share), df=_FILL_DF)
+        filling = replace(filling, share=share / filling.member_sums(share), df=_FILL_DF)
+        return with_giants(self.coding, judging), with_giants(self.coding, filling)
 
 
 def _most_of(groups: Array, rows: Array) -> Array:
@@ -126,9 +129,9 @@ def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> 
     usual = ~(np.abs(rows.points[:, coding.n_scores :]) > _USUAL).any(axis=1)
     prior = replace(prior, coding=_reaching(coding, rows.take(start & (usual | ~outside))))
     rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
-    odd = np.flatnonzero(start & outside)
-    evidence = Fit(prior, single, rates).weigh(values[:, odd], groups[odd])
-    start[odd] = ~grossly_wrong(evidence, rates.odds(evidence, groups[odd]))
+    evidence = Fit(prior, single, rates).weigh(values, groups)
+    start &= ~grossly_wrong(evidence, rates.fitted(evidence, groups).odds(evidence, groups))
+    start = _most_of(groups, start)
     single = prior.iterate(single, rows, start * 1.0, ROUNDS[-1])
     return Fit(replace(prior, whole=single.scatter), single, rates), start
 

@@ -58,7 +58,7 @@ def _pairs(rows: Rows, row: Array, top: Array, base: Array, forms: Array) -> Joi
         densities = error_densities(rows, row, k + variable, others, shown[each, variable])
         ratio += special.logsumexp(densities + np.log(forms), axis=1)
         cells[each, variable] = True
-    return Joint(row, np.full(len(row), kinds.PAIR), ratio, cells)
+    return Joint(row, np.full(len(row), kinds.PAIR), ratio, cells, np.zeros_like(cells))
 
 
 def _plausible(rows: Rows, values: Array) -> Array:
@@ -68,7 +68,8 @@ def _plausible(rows: Rows, values: Array) -> Array:
         if margin.open:
             low, high = margin.value(margin.reach + np.array([-1, 1]) * _BEYOND_REACH)
             found[j] = (values[j] > low) & (values[j] < high)
-            found[j] |= np.isin(values[j], margin.points)
+        for point in margin.points if margin.open else ():
+            found[j] |= values[j] == point
     return found
 
 
@@ -88,11 +89,17 @@ def _swaps(rows: Rows, row: Array, top: Array) -> _Repairs:
     return _Repairs(row[i], np.full(len(i), kinds.SWAP), new, np.zeros(len(i)))
 
 
+def _scalable(rows: Rows, values: Array) -> Array:
+    """Of (variables, m) values, those that a factor would change."""
+    margins = rows.coding.margins[rows.coding.n_trusted :]
+    return (np.abs(values) > 0) & np.array([margin.open for margin in margins])[:, None]
+
+
 def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
     """One factor in many cells: all that can take it, all but one, or those that need it."""
     margins = rows.coding.margins[rows.coding.n_trusted :]
     own = rows.values[rows.coding.n_trusted :, row]
-    present = (np.abs(own) > 0) & np.array([margin.open for margin in margins])[:, None]
+    present = _scalable(rows, own)
 
     def oddness(values: Array) -> Array:
         return np.array([m.point(v) ** 2 for m, v in zip(margins, values, strict=True)])
@@ -112,8 +119,7 @@ def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
         for kind, share, cells in sets:
             size = cells.sum(axis=0)
             i = np.flatnonzero((size > 1) & (np.where(cells, gain, 0).sum(axis=0) > _LEAST_GAIN))
-            spared = np.minimum(present[:, i].sum(axis=0) - size[i], 2) * (kind == kinds.FORM)
-            prior = np.log(share) - spared * np.log(len(own)) - size[i] * np.log(factor)
+            prior = np.log(share) - size[i] * np.log(factor)
             new = np.where(cells[:, i], scaled[:, i], own[:, i])
             yield _Repairs(row[i], np.full(len(i), kind), new, prior)
 
@@ -128,7 +134,8 @@ def _repaired(rows: Rows, base: Array, repairs: list[_Repairs]) -> Joint:
     gain -= base[row] + coding.log_slope(old, rows.coded.take(row))
     shown = np.where(kind == kinds.SWAP, log_ramp(gain, *_SWAP_RAMP), 0)
     changed = (new != old[coding.n_trusted :]) & ~np.isnan(new)
-    return Joint(row, kind, gain + prior + shown, changed.T)
+    spared = _scalable(rows, new) & ~changed & (kind == kinds.FORM)
+    return Joint(row, kind, gain + prior + shown, changed.T, spared.T)
 
 
 def _whole_rows(rows: Rows, row: Array, survey: Survey, q: Array) -> Joint:
@@ -143,7 +150,7 @@ def _whole_rows(rows: Rows, row: Array, survey: Survey, q: Array) -> Joint:
     remote = q * (1 - 2 / (9 * q) + _REMOTE * np.sqrt(2 / (9 * q))) ** 3  # Wilson and Hilferty
     ratio += _SHOWING * np.minimum(survey.distance2[row] - remote, 0)
     cells = np.zeros((len(row), len(coding.margins) - coding.n_trusted), bool)
-    return Joint(row, np.full(len(row), kinds.ROW), ratio, cells)
+    return Joint(row, np.full(len(row), kinds.ROW), ratio, cells, cells)
 
 
 def is_far(distance2: Array, degrees: Array) -> Array:

@@ -20,7 +20,9 @@ from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
 _MOST_CLASSES = 6  # a file has few populations, and more classes would bridge the gaps between them
+_MOST_COLUMNS = 25  # a clearly separate population shows in so many, and cost grows by the square
 _STARTS = 3  # the best is kept, as one start may miss a small cluster
+_ROWS_PER_CLASS = 12  # beyond two for each column: few, so that a tiny file shows its clusters
 _STEPS = 8  # of EM, before and after that choice: separate classes settle fast
 #: The share of the smaller of two sets of classes that both claim, for them to be one population.
 #: Two equal normals fall below it from a distance of about 4.5 standard deviations.
@@ -30,6 +32,7 @@ _ORDINARY_SHARE = 0.05  # no cluster of this share is too small, given the fewes
 _MINOR = 0.3  # in a tiny file, a cluster of this share is a population whatever its rows
 _SAME_LAW = 0.3  # nats that a slip undone may lose against a class of the rows' own
 _EXPLAINS = 0.75  # the share of a population that has a level, and of the level that is in it
+_FEW_ANSWERS = 0.1  # a population that answers less often has no typical answer
 _FACTORS = (1e3, 1e2, 1e6, 10.0, *slips.KNOWN_UNITS)
 _UNMISTAKABLE = 100.0  # so large a factor is an error, even where a category goes with it
 
@@ -40,15 +43,21 @@ def fewest_rows(n_rows: Array | int) -> Array:
     return np.minimum(least, _MINOR * n_rows)
 
 
+def _columns(coding: Coding) -> list[int]:
+    return coding.continuous[:_MOST_COLUMNS]
+
+
 def _measurements(coding: Coding) -> Coding:
-    empty = {"points": np.empty(0), "scores": np.empty((0, 0)), "shares": np.empty(0)}
-    return Coding(tuple(replace(coding.margins[j], **empty) for j in coding.continuous), 0)
+    empty = np.empty(0)
+    margins = (coding.margins[j] for j in _columns(coding))
+    bare = (replace(each, points=empty, scores=np.empty((0, 0)), shares=empty) for each in margins)
+    return Coding(tuple(bare), 0)
 
 
 def _measured(coding: Coding, values: Array) -> Coded:
-    n = values.shape[1]
-    points = coding.code(values, np.zeros(n, np.int64)).points[:, coding.n_scores :]
-    return Coded(points, np.empty((n, 0), np.int64), np.zeros(n, np.int64))
+    groups = np.zeros(values.shape[1], np.int64)
+    points = coding.code(values, groups).points[:, coding.place[_columns(coding)]]
+    return Coded(points, np.empty((len(groups), 0), np.int64), groups)
 
 
 def _weights(classes: Classes, rows: Coded) -> Array:
@@ -135,9 +144,14 @@ class Clusters:
             return np.zeros(values.shape[1], bool)
         return _weights(self.classes, _measured(self.coding, values))[:, own].sum(axis=1) > 0.5
 
+    @property
+    def real(self) -> list[Cluster]:
+        """Those that are populations."""
+        return [each for each in self.clusters if each.verdict not in ("small", "slip")]
+
     def populations(self, values: Array, weights: Array, nominal: list[bool]) -> Populations:
         """With the shares and typical values of some weighted rows."""
-        real = [each for each in self.clusters if each.verdict not in ("small", "slip")]
+        real = self.real
         found = Populations(None, np.empty(0, np.int64), np.ones(1), np.empty(0))
         if len(real) > 1 and self.classes is not None:
             label = np.full(len(self.classes.share), -1)
@@ -155,7 +169,7 @@ class Clusters:
 def _typical(values: Array, weights: Array, mode: bool) -> float:
     seen = ~np.isnan(values)
     distinct, codes = np.unique(values[seen], return_inverse=True)
-    if not len(distinct):
+    if weights[seen].sum() <= _FEW_ANSWERS * weights.sum():
         return np.nan
     totals = np.bincount(codes, weights[seen])
     totals = np.round(totals / max(totals.sum(), 1e-300), 9)
@@ -166,7 +180,7 @@ def _undone(
     coding: Coding, own: Array, others: Array
 ) -> Iterator[tuple[tuple[int, ...], float, Array]]:
     """Slips that might take some values to the others: their columns, factor and repairs."""
-    columns = [j for j in coding.continuous if j >= coding.n_trusted]
+    columns = [j for j in _columns(coding) if j >= coding.n_trusted]
     columns = [j for j in columns if not (np.isnan(own[j]).all() or np.isnan(others[j]).all())]
     here, there = (np.nanmedian(values[columns], axis=1) for values in (own, others))
 
@@ -196,7 +210,7 @@ def _slip(
 
     def fit(which: Array, values: Array) -> Array:
         share = classes.share * which
-        measured = values[coding.continuous]
+        measured = values[_columns(coding)]
         coded = _measured(coding, values)
         measured = np.where(np.isnan(coded.points.T), np.nan, measured)
         density = replace(classes, share=share / share.sum()).survey(coded).log_density
@@ -212,64 +226,73 @@ def _slip(
     return best
 
 
-def _explained(levels: Array, inside: Array) -> bool:
-    """Whether some levels of a column, of (columns, n), mark the rows inside."""
+def _explained(levels: Array, inside: Array, central: Array) -> bool:
+    """Whether some levels of a column, of (columns, n), tell the rows inside from the central."""
     for column in levels:
         known = column >= 0
-        counts = np.bincount(column[known])
         within = np.bincount(column[known], inside[known])
-        if within[(within >= _EXPLAINS * counts) & (within > 1)].sum() > _EXPLAINS * within.sum():
+        both = within + np.bincount(column[known], central[known])
+        marks = (within >= _EXPLAINS * both) & (within > 1)
+        if within[marks].sum() > _EXPLAINS * within.sum():
             return True
     return False
 
 
-def find_clusters(coding: Coding, values: Array, strata: Array, seed: int) -> Clusters:
-    """Of (columns, n) values. A row's `strata` is a trusted level, like a covariate's."""
-    bare = _measurements(coding)
-    rows = _measured(coding, values)
-    n = len(strata)
-    size = min(_MOST_CLASSES, n // (2 * bare.width + 12))
-    if not bare.width or size < 2:
-        return Clusters(coding, None, [])
-    prior = learning.Prior.of(bare, rows, 1)
+def _mixture(bare: Coding, rows: Coded, size: int, seed: int) -> Classes:
+    """The best of a few mixtures of `size` classes."""
+    n = len(rows.groups)
     ones = np.ones(n)
+    prior = learning.Prior.of(bare, rows, 1)
     single, outside = learning.core(prior, rows)
     prior = replace(prior, whole=single.scatter)
     # Half of the seeds fall outside the core, where a small cluster would be.
     favour = np.where(outside, 1 / max(outside.sum(), 1), 1 / n)
     classes = learning.seeded(prior, rows, favour, np.array([size]), _STARTS, seed)
     classes = prior.iterate(classes, rows, ones, _STEPS)
-    classes = classes.of_member(
-        int(np.round(classes.expect(rows, ones).likelihood / n, 9).argmax())
-    )
-    classes = prior.iterate(classes, rows, ones, _STEPS)
+    likelihood = np.round(classes.expect(rows, ones).likelihood / n, 9)
+    return prior.iterate(classes.of_member(int(likelihood.argmax())), rows, ones, _STEPS)
+
+
+def _levels(coding: Coding, values: Array, strata: Array) -> tuple[Array, Array]:
+    """(columns, n) levels: those that are trusted, a number's by its band, and the answers'."""
+    coded = coding.code(values, np.zeros(len(strata), np.int64))
+    trusted = np.array(coding.discrete, int) < coding.n_trusted
+    numbers = coded.points[
+        :, coding.place[[j for j in coding.continuous if j < coding.n_trusted]]
+    ].T
+    bands = np.clip(np.nan_to_num(numbers) * 2, -20, 20) + 20  # half a spread wide
+    bands = np.where(np.isnan(numbers), -1, bands).astype(int)
+    return np.vstack([strata, coded.states.T[trusted], bands]), coded.states.T[~trusted]
+
+
+def find_clusters(coding: Coding, values: Array, strata: Array, seed: int) -> Clusters:
+    """Of (columns, n) values. A row's `strata` is a trusted level, like a covariate's."""
+    bare = _measurements(coding)
+    rows = _measured(coding, values)
+    size = min(_MOST_CLASSES, len(strata) // (2 * bare.width + _ROWS_PER_CLASS))
+    if not bare.width or size < 2:
+        return Clusters(coding, None, [])
+    classes = _mixture(bare, rows, size, seed)
     weights = _weights(classes, rows)
     seen = learning.n_continuous(bare, rows)
-    main, *others = _merged(weights[seen >= np.quantile(seen, 0.5)])
-
-    states = coding.code(values, rows.groups).states.T
-    trusted = [i for i, j in enumerate(coding.discrete) if j < coding.n_trusted]
-    answers = [i for i, j in enumerate(coding.discrete) if i not in trusted]
-    numeric = rows.points[:, : sum(j < coding.n_trusted for j in coding.continuous)].T
-    bands = np.where(np.isnan(numeric), -1, np.clip(np.nan_to_num(numeric) * 2, -20, 20) + 20)
-    fixed = np.vstack([strata, states[trusted], bands.astype(int)])
+    main, *others = _merged(weights[seen >= np.median(seen)])
     central = weights[:, main].sum(axis=1) > 0.5
-    clusters = [Cluster(main, central.mean(), "main")]
-    for own in others:
+    trusted, answers = _levels(coding, values, strata)
+
+    def judged(own: list[int]) -> Cluster:
         inside = weights[:, own].sum(axis=1) > 0.5
-        cluster = Cluster(own, inside.mean(), "explained")
-        if not _explained(fixed, inside):
-            named = _explained(states[answers], inside)
-            slip = (
-                _slip(coding, classes, own, values[:, inside], values[:, central])
-                if inside.any()
-                else None
-            )
-            if slip and not (named and 1 / _UNMISTAKABLE < slip[1] < _UNMISTAKABLE):
-                cluster = Cluster(own, inside.mean(), "slip", *slip)
-            elif not named:
-                cluster = cluster._replace(
-                    verdict="small" if inside.sum() < fewest_rows(n) else "unexplained"
-                )
-        clusters.append(cluster)
-    return Clusters(coding, classes, clusters)
+        share = float(inside.mean())
+        if not inside.any():
+            return Cluster(own, share, "small")
+        if _explained(trusted, inside, central):
+            return Cluster(own, share, "explained")
+        named = _explained(answers, inside, central)
+        slip = _slip(coding, classes, own, values[:, inside], values[:, central])
+        if slip and not (named and 1 / _UNMISTAKABLE < slip[1] < _UNMISTAKABLE):
+            return Cluster(own, share, "slip", *slip)
+        if named:
+            return Cluster(own, share, "explained")
+        few = inside.sum() < fewest_rows(len(strata))
+        return Cluster(own, share, "small" if few else "unexplained")
+
+    return Clusters(coding, classes, [Cluster(main, central.mean(), "main"), *map(judged, others)])

@@ -18,8 +18,9 @@ _PRIOR_SINGLE = 1.0
 #: In each form: a power of ten, a sign, a unit, a size, an added amount. A level has its own rate.
 _PRIOR_FORM = np.repeat([1.5, 0.5, 0.15, 0.3, 1.0, 1e-9], [6, 1, 10, kinds.N_SIZES, 1, 1])
 _PRIOR_JOINT = np.array([0.2, 0.1, 0.1, 0.02])
+_PRIOR_IN_FORM = np.array([2.0, 0.5])  # that a wrong unit takes a column in, and that it does not
 _PRIOR_EXTREME = 0.5  # on each side of each column
-_PRIOR_TAIL = 2.0
+_PRIOR_TAIL = np.array([8.0, 2.0])  # a long tail could excuse real errors, so it must be earned
 _OWN_FORM = 20.0  # a column needs so many errors of a form for its own rate to count by half
 #: Wrong levels mostly leave their rows ordinary, so the data cannot tell their rate.
 _LEVEL_RATE = 1e-3
@@ -49,6 +50,8 @@ class Rates:
     forms : (variables, forms) float
         How that is split, over a row's cells and the forms of error. The mean row adds up to 1.
     joint : (groups, kinds) float
+    in_forms : (variables,) float
+        The chance that a form in the wrong unit includes the variable, as it would not a count.
     extremes : (groups, variables, 2) float
         Of a true extreme, below and above.
     tails : (tails,) float
@@ -58,6 +61,7 @@ class Rates:
     single: Array
     forms: Array
     joint: Array
+    in_forms: Array
     extremes: Array
     tails: Array
 
@@ -67,8 +71,9 @@ class Rates:
             single=np.full(n_groups, _FIRST_GUESS),
             forms=np.tile(_PRIOR_FORM / _PRIOR_FORM.sum(), (n_variables, 1)),
             joint=np.tile(_FIRST_GUESS * _PRIOR_JOINT, (n_groups, 1)),
+            in_forms=np.full(n_variables, _PRIOR_IN_FORM[0] / _PRIOR_IN_FORM.sum()),
             extremes=np.full((n_groups, n_variables, 2), _FIRST_GUESS / 5),
-            tails=np.full(len(kinds.TAILS), 1 / len(kinds.TAILS)),
+            tails=_PRIOR_TAIL / _PRIOR_TAIL.sum(),
         )
 
     @property
@@ -93,6 +98,8 @@ class Rates:
             raise ValueError("the rates do not match the columns and groups")
         if not all((np.isfinite(array) & (array > 0)).all() for array in vars(self).values()):
             raise ValueError("the rates are not all positive")
+        if not (self.in_forms < 1).all():
+            raise ValueError("a chance is not below 1")
 
     def odds(self, evidence: Evidence, groups: Array) -> Odds:
         singles = evidence.singles
@@ -107,6 +114,8 @@ class Rates:
         n_pairs = np.maximum(q * (q - 1) / 2, 1)[joint.row]
         several = joint.ratio + np.log(self.joint[groups[joint.row], joint.kind])
         several -= np.log(n_pairs) * (joint.kind <= kinds.SWAP)
+        several += joint.cells @ np.log(self.in_forms) * (joint.kind == kinds.FORM)
+        several += joint.spared @ np.log1p(-self.in_forms)
         # Rows with nothing to explain are still ranked, by their worst cell, far below all others.
         slight = 2 * np.minimum(evidence.away.max(axis=1), 3) - 16
         top = slight.copy()
@@ -142,7 +151,10 @@ class Rates:
         forms = shared / shared.sum() * (by_variable + _OWN_FORM) / (shared / p + _OWN_FORM)
 
         several = np.tile(_PRIOR_JOINT, (n_groups, 1))
-        np.add.at(several, (groups[joint.row], joint.kind), odds.joint * wrong[joint.row])
+        together = odds.joint * wrong[joint.row]
+        np.add.at(several, (groups[joint.row], joint.kind), together)
+        taken = together * (joint.kind == kinds.FORM) @ joint.cells + _PRIOR_IN_FORM[0]
+        spared = together @ joint.spared + _PRIOR_IN_FORM[1]
 
         true = odds.extremes * (1 - wrong[singles.row, None])
         extremes = np.full(self.extremes.shape, _PRIOR_EXTREME)
@@ -152,6 +164,7 @@ class Rates:
             single=single / n_rows,
             forms=forms,
             joint=several / n_rows[:, None],
+            in_forms=taken / (taken + spared),
             extremes=np.minimum(extremes / n_rows[:, None, None], _MOST_EXTREMES),
             tails=tails / tails.sum(),
         )
@@ -181,10 +194,14 @@ def blame(evidence: Evidence, odds: Odds) -> Array:
     return shares.T
 
 
+def form_share(evidence: Evidence, odds: Odds) -> Array:
+    """Each row's chance of being a form in the wrong unit, if it is wrong."""
+    joint = evidence.joint
+    return np.bincount(joint.row, odds.joint * (joint.kind == kinds.FORM), len(odds.log_odds))
+
+
 def grossly_wrong(evidence: Evidence, odds: Odds) -> Array:
     """The rows that likely have a cell, or their whole form, a hundredfold off or more."""
-    joint = evidence.joint
-    n = len(odds.log_odds)
-    cells = np.bincount(evidence.singles.row, odds.forms[:, _LARGE_POWERS].sum(axis=1), n)
-    forms = np.bincount(joint.row, odds.joint * (joint.kind == kinds.FORM), n)
-    return (cells + forms) * logistic(odds.log_odds) > 0.5
+    powers = odds.forms[:, _LARGE_POWERS].sum(axis=1)
+    cells = np.bincount(evidence.singles.row, powers, len(odds.log_odds))
+    return (cells + form_share(evidence, odds)) * logistic(odds.log_odds) > 0.5
