@@ -14,10 +14,10 @@ from dask_outliers.numerics.mixture.evidence import Evidence
 KINDS = ("slip", "noise", "two cells", "swap", "unit", "row")
 # Rows' worth of prior belief, small enough for a few errors to overrule it.
 _PRIOR_ROWS = 10.0
-_PRIOR_SINGLE = 1.0
+_PRIOR_SINGLE = 2.0
 #: In each form: a power of ten, a sign, a unit, a size, an added amount. A level has its own rate.
 _PRIOR_FORM = np.repeat([1.5, 0.5, 0.15, 0.3, 1.0, 1e-9], [6, 1, 10, kinds.N_SIZES, 1, 1])
-_PRIOR_JOINT = np.array([0.2, 0.1, 0.1, 0.02])
+_PRIOR_JOINT = np.array([0.5, 0.25, 0.25, 0.05])
 _PRIOR_IN_FORM = np.array([2.0, 0.5])  # that a wrong unit takes a column in, and that it does not
 _PRIOR_EXTREME = 0.5  # on each side of each column
 _PRIOR_TAIL = np.array([8.0, 2.0])  # a long tail could excuse real errors, so it must be earned
@@ -27,6 +27,7 @@ _LEVEL_RATE = 1e-3
 _MOST_EXTREMES = 0.1  # a larger share is no tail, and would excuse a block of errors
 _FIRST_GUESS = 0.01  # of the share of rows with an error; EM soon leaves it
 _STEPS = 12  # in each round of the fit; the rates then move by less than their standard errors
+_DOUBT = 0.1  # low, as a true row that is left out of the start comes back, and an error stays in
 _LARGE_POWERS = np.flatnonzero(np.abs(np.log10(np.abs(kinds.FACTORS))) > 1.9)
 
 
@@ -201,7 +202,7 @@ def form_share(evidence: Evidence, odds: Odds) -> Array:
 
 
 def grossly_wrong(evidence: Evidence, odds: Odds) -> Array:
-    """The rows that likely have a cell, or their whole form, a hundredfold off or more."""
+    """The rows that may well have a cell, or their whole form, a hundredfold off or more."""
     powers = odds.forms[:, _LARGE_POWERS].sum(axis=1)
     cells = np.bincount(evidence.singles.row, powers, len(odds.log_odds))
-    return (cells + form_share(evidence, odds)) * logistic(odds.log_odds) > 0.5
+    return (cells + form_share(evidence, odds)) * logistic(odds.log_odds) > _DOUBT
