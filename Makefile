@@ -7,7 +7,7 @@ PYTEST := -m pytest --numprocesses 2
 # A quick part of the suite, from reading to the report. `OLDEST_TESTS=tests` runs it all.
 OLDEST_TESTS ?= tests/test_cli.py tests/test_engine.py
 # The method that `make accuracy DATA=folder` scores.
-METHOD ?= cellwise
+METHOD ?= auto
 
 .PHONY: demo test lint docs tutorial test-oldest check-wheel benchmark accuracy
 
@@ -39,7 +39,7 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/peers.py
 
 accuracy: $(VENV)/.installed
-	$(BIN)/python ci/real_files.py $(DATA) --method $(METHOD)
+	$(BIN)/python benchmarks/real_files.py $(DATA) --method $(METHOD)
 
 $(OLDEST_VENV)/.installed: ci/oldest.txt
 $(OLDEST_VENV)/.installed: CONSTRAINTS := --constraint ci/oldest.txt

@@ -14,7 +14,7 @@ from harness import print_table
 from dask_outliers import DataWarning
 
 METHODS = [
-    *("cellwise", "normal", "contaminated-normal", "student-t", "er", "bacon-eem"),
+    *("mixture", "cellwise", "normal", "contaminated-normal", "student-t", "er", "bacon-eem"),
     *("trc", "mcd", "gimcd", "epidemic"),
 ]
 N, P, SEEDS = 2000, 5, 10

@@ -16,7 +16,7 @@ from harness import print_table
 
 from dask_outliers import DataWarning
 
-METHODS = ("cellwise", "bacon-eem")
+METHODS = ("mixture", "cellwise", "bacon-eem")
 KINDS = ("noise", "another record", "dropped digit")
 RATE, SEEDS = 0.03, 3
 

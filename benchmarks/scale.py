@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,7 @@ def fit(work: str, path: Path, method: str, workers: int = 0, **options: Any) ->
 
 def fits(folder: Path) -> Iterator[Row]:
     path = write(folder / "rows", 40)
-    for method in ("bacon-eem", "contaminated-normal", "cellwise"):
+    for method in ("bacon-eem", "contaminated-normal", "cellwise", "mixture"):
         yield fit("20 M rows", path, method)
 
 
@@ -134,6 +135,9 @@ def run(folder: Path) -> Iterator[Row]:
 
 
 def small(folder: Path) -> Iterator[Row]:
+    frame = survey(5000, 0.05)[0]
+    seconds = min(timeit.repeat(lambda: frame.outliers.fit(weights="w"), number=1, repeat=4))
+    yield {"Work": "`mixture`, 5,000 rows in pandas", "Seconds": f"{seconds:.2f}"}
     survey(500, 0.05)[0].to_csv(folder / "small.csv", index=False)
     command = [COMMAND, "run", str(folder / "small.csv"), "--out", str(folder / "small")]
     commands = {

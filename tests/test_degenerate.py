@@ -1,5 +1,6 @@
 """Ties, zeros, copies, codes, skew and tiny groups, for every method."""
 
+import re
 import warnings
 
 import numpy as np
@@ -43,17 +44,18 @@ def test_a_tied_column(method):
 def test_the_firms_that_invest_are_not_outliers(method, transform):
     frame, invests = investment()
     model, scored = fitted(frame, method, transform={"x1": transform})
-    assert "70% of column 'x1' is tied at 0" in model.warnings[0]
-    assert "not_applicable" in model.warnings[0]
-    skew_misleads = transform is None and method != "cellwise"
+    if method != "mixture":  # which models the zeros
+        assert "70% of column 'x1' is tied at 0" in model.warnings[0]
+        assert "not_applicable" in model.warnings[0]
+    skew_misleads = transform is None and method not in ("cellwise", "mixture")
     assert flags(scored)[invests].mean() < (0.2 if skew_misleads else 0.03)
 
 
 def test_zeros_set_aside_are_as_if_declared(either_path):
     frame, invests = investment(2000)
     frame.loc[7, "x1"] *= 1e4
-    model, scored = fitted(frame, transform="auto")
-    declared = frame.outliers.detect(transform="auto", not_applicable={"x1": [0]})
+    model, scored = fitted(frame, "cellwise", transform="auto")
+    declared = frame.outliers.detect("cellwise", transform="auto", not_applicable={"x1": [0]})
     pd.testing.assert_frame_equal(scored, declared)
     assert flags(scored)[7]
     assert (frame.outliers.impute(model, outliers="edit")["x1"][~invests] == 0).all()
@@ -122,8 +124,8 @@ def test_a_code_is_noticed(code, transform):
     frame = (10 * normal(3000) + 100).round()  # 99 is an ordinary value here
     assert frame.outliers.fit("normal").warnings == ()
     frame.loc[::25, "x1"] = code
-    with pytest.warns(DataWarning, match=rf"column 'x1' is {code}, .* missing_values="):
-        frame.outliers.fit("normal", transform=transform)
+    warning = fitted(frame, "normal", transform=transform)[0].warnings[0]
+    assert re.search(rf"column 'x1' is {code}, .* missing_values=", warning)
     assert frame.outliers.fit("normal", missing_values=[code]).warnings == ()
 
 

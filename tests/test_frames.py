@@ -173,6 +173,8 @@ def test_a_name_used_twice(method, frame):
 
 @pytest.mark.parametrize("value", ["12", pd.Timestamp("2020-01-01"), 1j, True], ids=str)
 def test_columns_that_are_not_numbers(method, frame, value):
+    if method == "mixture" and isinstance(value, str | bool):
+        value = pd.Timedelta(1)  # it takes text and truth values as categories
     parts = split(frame.assign(odd=value), [500])
     with counting_computes() as computes:
         with pytest.raises(DataError, match=r"'odd'.*does not hold real numbers"):
@@ -224,7 +226,9 @@ def test_units_do_not_matter(method, frame, scale, offset, either_path):
     standard = ((moved - offset) / scale).outliers.detect(method)
     scored = moved.outliers.detect(method)
     assert (flags(scored) == flags(standard)).all()
-    if method != "trc" or scale == 1:  # its principal axes depend on the units by definition
+    if method == "mixture":  # it chooses a scale for each column, and that depends on where 0 is
+        assert np.corrcoef(scored["distance2"], standard["distance2"])[0, 1] > 0.98
+    elif method != "trc" or scale == 1:  # its principal axes depend on the units by definition
         measure = "distance2" if "distance2" in scored else "outlier_score"
         np.testing.assert_allclose(scored[measure], standard[measure], 1e-5, 1e-5)
 
@@ -250,12 +254,16 @@ def test_one_column(method, frame):
     model = one.outliers.fit(method)
     scored = one.outliers.score(model)
     expected = (one["x0"] - model.center.item()) ** 2 / model.scatter.item()
-    if method not in ("epidemic", "waid"):  # these judge by no distance
+    if method not in ("epidemic", "waid", "mixture"):  # these judge by no such distance
         np.testing.assert_allclose(scored["distance2"], expected, atol=1e-12)
     found = flags(scored)[one["x0"] > 9]
     # Park's test is of the whole sample, and accepts it while a few errors are left.
     assert found.any() if method == "scale-ratio" else (found.all() and len(found))
-    np.testing.assert_allclose(one.outliers.suggest_edits(model)["suggested"], model.center.item())
+    suggested = one.outliers.suggest_edits(model)["suggested"]
+    if method == "mixture":  # the median of its classes is not their mean, and it may name a slip
+        assert suggested.abs().max() < 1.5
+    else:
+        np.testing.assert_allclose(suggested, model.center.item())
 
 
 def test_200_columns(method):
@@ -270,7 +278,9 @@ def test_200_columns(method):
 
 def test_an_iteration_limit_is_reported(method, frame, either_path):
     covariates = "x0" if method == "trc" else None  # trc iterates only for its regression
-    with pytest.warns(DataWarning, match=r"did not converge.*max_iter"):
+    with pytest.warns(DataWarning) as caught:
         model = frame.outliers.fit(method, weights="w", covariates=covariates, max_iter=1)
+    assert "did not converge" in str(caught[0].message)
+    assert "max_iter" in str(caught[0].message)
     assert model.converged is False
     assert "NOT converged" in repr(model)

@@ -9,6 +9,8 @@ from helpers import correlated, counting_computes, flags, split
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 
+from dask_outliers import DataWarning
+
 X = ["x0", "x1", "x2", "x3"]
 STATUS = [f"{name}_status" for name in X]
 MODES = ["keep", "edit", "winsorize", "replace"]
@@ -70,7 +72,9 @@ def test_means_and_statuses(frame, model, mode):
 def test_observed_cells_are_unchanged_bit_for_bit(frame, method, mode):
     money = frame.assign(**np.exp(frame[X]))
     money.loc[5, "x0"] = -0.0
-    before, model = money.copy(), money.outliers.fit(columns=X, transform="log")
+    before = money.copy()
+    with pytest.warns(DataWarning, match="cannot take some values: 1 of 'x0'"):
+        model = money.outliers.fit(columns=X, transform="log")
     filled = money.outliers.impute(model, method, mode, bounds=(0.5, 9))
     assert_frame_equal(money, before, check_exact=True)
     assert_frame_equal(filled[["w", "firm"]], money[["w", "firm"]], check_exact=True)
@@ -107,7 +111,8 @@ def test_bounds_cut_the_law_off_without_a_pile_up(model, low, high):
     [("log", np.log, np.exp), ("log1p", np.log1p, np.expm1), ("asinh", np.arcsinh, np.sinh)],
 )
 def test_means_are_means_on_the_scale_of_the_user(frame, name, forward, inverse, bounds):
-    model, row = inverse(frame[X]).outliers.fit(transform=name), np.array([0.5, np.nan, 1, 0.2])
+    model = inverse(frame[X]).outliers.fit("cellwise", transform=name)
+    row = np.array([0.5, np.nan, 1, 0.2])
     mean, variance = (each.item() for each in conditional(row, model))
     low, high = (-15, 15) if bounds[0] is None else forward(bounds)
     expected = stats.norm(mean, variance**0.5).expect(inverse, lb=low, ub=high, conditional=True)

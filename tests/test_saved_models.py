@@ -48,7 +48,7 @@ def check(file, version, rows, recorded):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"mixture"}))
 def test_version_1_gives_the_released_results(method, kind, rows, recorded):
     model = check(SAVED / "v1" / f"{method}-{kind}.json", 1, rows, recorded)
     assert model.method == method

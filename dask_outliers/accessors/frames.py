@@ -773,6 +773,7 @@ class Outliers:
             The name of a column that is True or 1 in erroneous rows; on pandas, also such an array
             or a Series with the frame's index. Or a mapping from variables to the columns of their
             true values: a row is then erroneous if one differs. A missing answer is not an error.
+            The true values of a category are labels, and a wrong one is never significant.
 
         Returns
         -------

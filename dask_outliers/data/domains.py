@@ -188,5 +188,7 @@ def domain_of(ordered: Array, kind: str | None = None, codes: tuple[float, ...] 
     if (cap := _cap(values, counts)) is not None and low < cap <= high and cap not in codes:
         special |= values == cap
         high = cap
+    elif step == 1 and counts[-1] >= max(_ROWS_PER_LEVEL, _END_LEVEL * n) and len(values) > 1:
+        high = min(high, float(values[-1]))  # whole numbers that stop without thinning out
     special &= ~np.isin(values, codes)
     return Domain(kind, low, high, step, tuple(values[special].tolist()))

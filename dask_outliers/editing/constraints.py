@@ -7,6 +7,7 @@ import numpy as np
 from dask_outliers.data.cells import MISSING, NOT_APPLICABLE
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.rules.skips import Skip
 
 
 def _keep_orders(work: Treatment, amounts: Array, new: Array) -> None:
@@ -24,16 +25,19 @@ def _keep_orders(work: Treatment, amounts: Array, new: Array) -> None:
 def _keep_skips(work: Treatment, amounts: Array, new: Array) -> Array:
     """A new answer to a question that routes another agrees with it. Returns the cells skipped."""
     roles = work.model.layout.roles
+    blank = np.isnan(work.standing.reported.amounts)
+    skips = [skip for skip in work.model.rules.skips if skip.driver in roles.columns]
+    drivers = [roles.position(skip.driver) for skip in skips]
+
+    def routed(skip: Skip, j: int) -> Array:
+        return new[j] & skip.among(roles.variables[j], amounts[j])
+
+    for skip, j in zip(skips, drivers, strict=True):
+        asking = roles.variables[j].code(skip.usual) if skip.levels else skip.below
+        amounts[j, routed(skip, j) & ~blank[skip.target]] = asking
     skipped = np.zeros(amounts.shape, bool)
-    for skip in work.model.rules.skips:
-        if skip.driver not in roles.columns:
-            continue
-        j = roles.position(skip.driver)
-        driver = roles.variables[j]
-        routed = new[j] & skip.among(driver, amounts[j])
-        blank = np.isnan(work.standing.reported.amounts[skip.target])
-        amounts[j, routed & ~blank] = driver.code(skip.usual)
-        skipped[skip.target] |= routed & blank
+    for skip, j in zip(skips, drivers, strict=True):
+        skipped[skip.target] |= routed(skip, j) & blank[skip.target]
     return skipped
 
 

@@ -25,7 +25,7 @@ _MOST_CELLS = 3  # of a row that are weighed alone; a fourth is hardly ever the 
 _REACH = 8.0  # conditional scales beyond which a repair has no density worth computing
 #: A level is looked into where it is this many times rarer among similar rows than in the file.
 RARE = 20.0
-_TELLING_ROWS = 20.0  # a level that a class lacks is ruled out once it should have far more rows
+_TELLING_ROWS = 20.0  # a level is ruled out where far more rows than this should have had it
 
 
 class _Prediction(NamedTuple):
@@ -126,8 +126,8 @@ def level_shares(rows: Rows) -> Array:
 def _level_chance(rows: Rows, row: Array, j: int) -> Array:
     """The chance of each row's level in column `j` given the rest, by the middle member.
 
-    The row itself is not counted. A level that a class lacks, though it would have many if it were
-    like the file, is more likely impossible there than rare.
+    The row itself is not counted. A level that some classes lack, though they would have many if
+    they were like the file, is more likely impossible there than rare.
     """
     coding = rows.coding
     classes = rows.classes
@@ -140,10 +140,16 @@ def _level_chance(rows: Rows, row: Array, j: int) -> Array:
     share = coding.margins[j].shares[state - coding.first_level[j], None]
     n_rows = classes.count[found.classes] + LEVEL_ROWS
     seen = classes.chances[state[:, None], found.classes] * n_rows - LEVEL_ROWS * share
-    unseen = LEVEL_ROWS * share / (1 + (n_rows * share / _TELLING_ROWS) ** 2)
-    chances = found.weights * (np.maximum(seen - 1, 0) + unseen) / n_rows
-    by_member = chances.reshape(len(row), classes.n_members, -1).sum(axis=2) * classes.n_members
-    return np.median(by_member, axis=1)
+    others_seen = np.maximum(seen - 1, 0)
+    by_member = (len(row), classes.n_members, -1)
+    lacking = np.where(others_seen < 0.5, n_rows, 0)
+    lacking[:, 1:] *= np.diff(found.classes) != 0  # a small group repeats its last class
+    expected = lacking.reshape(by_member).sum(axis=2, keepdims=True) * share[..., None]
+    unseen = LEVEL_ROWS * share[..., None] / (1 + (expected / _TELLING_ROWS) ** 2)
+    chances = (others_seen.reshape(by_member) + unseen) * (found.weights / n_rows).reshape(
+        by_member
+    )
+    return np.median(chances.sum(axis=2), axis=1) * classes.n_members
 
 
 def discrete_cells(rows: Rows, survey: Survey) -> Iterator[Singles]:

@@ -33,7 +33,7 @@ ADDED, LEVEL, N_FORMS = range(SIZE + N_SIZES, SIZE + N_SIZES + 3)
 PAIR, SWAP, FORM, ROW, N_JOINT = range(5)
 #: How slowly a column's tail of true extremes may fall, in conditional scales: a little slower
 #: than the classes' own tails, as for bodies, or much slower, as for money.
-TAILS = np.array([0.45, 1.0])
+TAILS = np.array([0.45, 0.9])
 #: The log of a ratio that rules an explanation out. It is finite, so that sums of such stay so.
 NEVER = -1e4
 #: The log ratio for a value that its column cannot hold: it outweighs any rate.

@@ -13,7 +13,7 @@ from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.mixture.classes import LEVEL_ROWS, Classes, Statistics
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
-DF = 12.0  # mild tails: those of true extremes are weighed apart, column by column
+DF = 16.0  # mild tails: those of true extremes are weighed apart, column by column
 _WHOLE_ROWS = 2.0  # keeps the pooled scatter of a member regular, and no more
 _SCORE_FLOOR = 0.02  # the least variance of a score, in a class that has one level only
 _LEAST_VARIANCE = 1e-8  # of a point: keeps a scatter invertible to eight digits

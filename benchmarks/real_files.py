@@ -83,7 +83,7 @@ def measure(clean: pd.DataFrame, columns: list[str], kind: str, method: str) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--method", default="cellwise")
+    parser.add_argument("--method", default="auto")
     arguments = parser.parse_args()
     paths = {name: arguments.folder / f"{file}.csv" for name, (file, *_) in FILES.items()}
     if absent := [path.name for path in paths.values() if not path.is_file()]:
