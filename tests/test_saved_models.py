@@ -1,8 +1,8 @@
 """Model files of each format version open, and give the results of the code that wrote them.
 
 `models/v1` was written by release 0.1.0, fitted on its `rows.csv`. `results.csv` has what that
-release gave for the first rows. `models/v2` holds some of the same models in version 2.
-No file there is ever written again.
+release gave for the first rows. `models/v2` holds some of the same models in version 2, and those
+that are new in it with their own results. No file there is ever written again.
 """
 
 import json
@@ -31,7 +31,8 @@ def rows():
 
 @pytest.fixture(scope="module")
 def recorded():
-    return pd.read_csv(SAVED / "v1" / "results.csv", index_col="model")
+    files = [SAVED / version / "results.csv" for version in ("v1", "v2")]
+    return pd.concat(pd.read_csv(file, index_col="model") for file in files)
 
 
 def check(file, version, rows, recorded):

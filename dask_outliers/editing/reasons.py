@@ -23,8 +23,7 @@ _ORDINARY = 0.005
 #: The prior odds of noise in a given cell, and in a further cell of the row: errors cluster.
 _FIRST_ERROR = 0.005
 _FURTHER_ERROR = 0.02
-_REACH = 8.0  # standard deviations from the centre within which a repair is considered
-_FORM_REACH = 3.0  # the same for the root mean square of a rescaled form's cells
+_FORM_REACH = 3.0  # standard deviations from the centre, for a rescaled form's root mean square
 _MOST_SLIPS = 4  # in a row; so many candidates would explain more by chance
 _CHUNK_CELLS = 1 << 18  # bounds the memory that the candidates take
 
@@ -101,7 +100,7 @@ def _best_slips(
     predictor = model.predicting
     estimate = predictor.estimate
     center, spread = predictor.usual(rows.values, groups, limits)
-    low, high = (_by_variable(limits, center + side * _REACH * spread) for side in (-1, 1))
+    low, high = predictor.repairable(rows.values, groups, limits, rows.suspect, rows.rival)
     doubted = Doubted(rows.written, low, high, rows.suspect, rows.rival)
     repairs = candidates(doubted, limits, model.detector.slip_odds())
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])

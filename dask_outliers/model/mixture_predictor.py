@@ -11,7 +11,7 @@ from scipy import special
 
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.ranges import Range
-from dask_outliers.model.predictors import Predictor
+from dask_outliers.model.predictors import REACH, Predictor
 from dask_outliers.model.reading import Reading
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array
@@ -100,7 +100,7 @@ class MixturePredictor(Predictor):
 
     def centers(self, values: Array, groups: Array, limits: Sequence[Range]) -> Array:
         own = values[len(values) - len(limits) :]
-        medians = self.quantiles(values, groups, np.isnan(own), limits, 0.5)
+        medians = self._from_laws(values, groups, np.isnan(own), limits, Forecast.middle)
         read = [
             x.read(x.writable(row)) for x, row in zip(limits, np.nan_to_num(medians), strict=True)
         ]
@@ -115,6 +115,17 @@ class MixturePredictor(Predictor):
             own[:] = limit.read(limit.writable(np.array([seen.min(), seen.max()])))
         ones = np.ones(len(groups))
         return np.outer(ends.mean(axis=1), ones), np.outer(np.diff(ends) / _SPREADS_IN_RANGE, ones)
+
+    def repairable(
+        self, values: Array, groups: Array, limits: Sequence[Range], suspect: Array, rival: Array
+    ) -> Array:
+        """Only suspects and rivals, as the detector has weighed swaps and units in naming them."""
+        ends = np.where(rival, super().repairable(values, groups, limits, suspect, rival), np.nan)
+        amounts = self.reading.amounts(values)
+        amounts[self.coding.n_trusted :][suspect] = np.nan
+        for j, rows, law in self._forecasts(amounts, groups, suspect, limits):
+            ends[:, j, rows] = law.end(-REACH), law.end(REACH)
+        return ends
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]
@@ -133,7 +144,7 @@ class MixturePredictor(Predictor):
     @cached_property
     def _cautious(self) -> Classes:
         """The classes with tails as heavy as those under which all methods weigh slips."""
-        return replace(self.classes, df=DF)
+        return replace(self.classes.first_member if self.classes.steady else self.classes, df=DF)
 
     @cached_property
     def _order(self) -> Array:

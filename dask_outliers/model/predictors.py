@@ -16,6 +16,7 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import clean_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
 
+REACH = 8.0  # standard deviations beyond which no repair would leave a row ordinary
 _ROUNDING = 1e-6  # on the scale of correlations; far above what a saved scatter loses
 
 
@@ -88,6 +89,14 @@ class Predictor:
         """The centre and spread of each variable on the model's scale, whatever the others are."""
         spread = self.estimate.residual_spread[groups].T
         return from_covariates(values, groups, self.estimate), spread
+
+    def repairable(
+        self, values: Array, groups: Array, limits: Sequence[Range], suspect: Array, rival: Array
+    ) -> Array:
+        """(2, variables, n): the values between which a repair of each cell is worth weighing."""
+        center, spread = self.usual(values, groups, limits)
+        ends = center + np.array([-REACH, REACH])[:, None, None] * spread
+        return np.stack([x.transform.invert(ends[:, j]) for j, x in enumerate(limits)], axis=1)
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]

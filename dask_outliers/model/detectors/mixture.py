@@ -56,8 +56,10 @@ class MixtureDetector(Detector):
 
     def _weigh(self, model: Model, values: Any, groups: Array) -> tuple[Evidence, Odds]:
         amounts = self.reading.amounts(values)
-        forms = self.mixture.shared_forms
-        evidence = weighing.weigh(self.coding, self.classes, amounts, groups, forms)
+        screen = self.classes.steady
+        evidence = weighing.weigh(
+            self.coding, self.classes, amounts, groups, self.mixture, screen=screen
+        )
         evidence = weighing.with_orders(evidence, amounts, self._orders(model))
         return evidence, self.mixture.odds(evidence, groups)
 

@@ -22,7 +22,8 @@ _NOISE_RAMP = (SHOWS, 4.0)
 _EXTREME_START = 2.0  # conditional scales, within which the classes describe a column well
 _ADDED_RANGE = 12.0  # an added error is even over so many logs: from 1 scale to 1e5
 _MOST_CELLS = 3  # of a row that are weighed alone; a fourth is hardly ever the one to blame
-_REACH = 8.0  # conditional scales beyond which a repair has no density worth computing
+_NEARER = 0.5  # conditional scales that a repair must gain, to be worth weighing
+_REACH = 5.0  # conditional scales beyond which a repair has no density worth computing
 #: A level is looked into where it is this many times rarer among similar rows than in the file.
 RARE = 20.0
 _TELLING_ROWS = 20.0  # a level is ruled out where far more rows than this should have had it
@@ -47,7 +48,7 @@ def _member_mean(logs: Array, n_members: int) -> Array:
     """
     logs = logs.reshape(len(logs), n_members, -1)
     top = logs.max(axis=2)
-    each = top + np.log(np.exp(logs - top[..., None]).sum(axis=2) * n_members)
+    each = top + np.log(np.exp(np.maximum(logs - top[..., None], -100)).sum(axis=2) * n_members)
     return each.mean(axis=1)
 
 
@@ -66,7 +67,7 @@ def _predicted(rows: Rows, row: Array, column: Array, others: Coded) -> _Predict
         variance = scale**2 + (center - middle[some, None]) ** 2
         spread[some] = np.sqrt((weight * variance).sum(axis=1))
         off = np.abs(points[some] - middle[some, None]) / spread[some, None]
-        useful = off < np.clip(off[:, :1], _EXTREME_START, _REACH)
+        useful = off < np.clip(off[:, :1] - _NEARER, _EXTREME_START, _REACH)
         useful[:, 0] = True
         i, slip = np.nonzero(useful)
         away2 = ((points[some][i, slip, None] - center[i]) / scale[i]) ** 2

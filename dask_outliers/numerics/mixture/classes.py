@@ -17,6 +17,7 @@ from dask_outliers.numerics.mixture.margins import Coded, Coding
 #: Rows' worth of belief that a class has the levels in the shares that the file has.
 LEVEL_ROWS = 2.0
 _CHUNK_CELLS = 1 << 17  # rows times classes: arrays of that size stay in cache
+_STEADY_ROWS = 10_000  # in a smaller file a short cut saves under a second
 _UNSENT = ("_tables", "first_member")  # cached, and quicker to compute again than to send
 _NO_SHARE = -1e6  # the log share of a class that was dropped
 
@@ -115,6 +116,11 @@ class Classes:
         }
         first = self.first // self.n_members
         return replace(self, n_members=1, first=first, chances=self.chances[:, own], **arrays)
+
+    @property
+    def steady(self) -> bool:
+        """Whether they come from so many rows that one member can speak for all on a plain row."""
+        return bool(self.count[self.first[-2] :].sum() > _STEADY_ROWS * self.n_members)
 
     @cached_property
     def first_member(self) -> Classes:

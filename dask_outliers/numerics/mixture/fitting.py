@@ -25,10 +25,12 @@ _MOST_CLASSES = 10  # in a member; more fit real files no better
 _ROWS_PER_COLUMN = 4  # a class needs so many rows for each column,
 _ROWS_PER_CLASS = 20  # and so many besides, for its scatter to be more than noise
 _ALL_CLASSES = 60  # of a group, over all members: a row's cost is in proportion
+_SMALL_FILE = 3000  # rows; in a larger one the members differ less, and as few as half will do
 _MOST_MEMBERS = 10  # beyond that their average is steady
 _FEWEST_MEMBERS = 3  # when classes are rationed, a steady average is worth more than detail
 _WIDE = 30  # points; beyond that a row's cost is held level by having fewer classes
 _MODEL_CELLS = 2_000_000  # in the scatters of all groups, which bounds a model file
+_NO_GAIN = 0.002  # nats a row: classes that gain less on other rows are not worth their cost
 _TRIM = 0.015  # half the errors that a file commonly has: more would cut into its true tails
 _USUAL = 3.5  # spreads from its median: a value so near is no reason to doubt its row
 _FILL_DF = 20.0  # lighter tails than for judging: a remote record is then taken at its word
@@ -38,7 +40,8 @@ _MOMENTS_DF = 200.0  # as good as normal
 def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
     """The classes in a member for each group, and the members."""
     d = coding.width
-    most = max(_ALL_CLASSES * min((_WIDE / d) ** 2, 1), 1)
+    most = _ALL_CLASSES * np.clip(_SMALL_FILE / n_rows.max(), 0.5, 1)
+    most = max(most * min((_WIDE / d) ** 2, 1), 1)
     most = max(min(most, _MODEL_CELLS / (len(n_rows) * d * d)), 1)
     sizes = n_rows // (_ROWS_PER_COLUMN * len(coding.margins) + _ROWS_PER_CLASS)
     sizes = np.clip(sizes, 1, int(min(_MOST_CLASSES, max(most / _FEWEST_MEMBERS, min(most, 2)))))
@@ -83,13 +86,14 @@ class Fit:
     def coding(self) -> Coding:
         return self.prior.coding
 
-    def weigh(self, values: Array, groups: Array) -> Evidence:
+    def weigh(self, values: Array, groups: Array, *, screen: bool = False) -> Evidence:
         classes = with_giants(self.coding, self.classes)
-        return weigh(self.coding, classes, values, groups, self.rates.shared_forms)
+        return weigh(self.coding, classes, values, groups, self.rates, screen=screen)
 
     def trust(self, values: Array, groups: Array) -> Array:
         """Each row's probability of having no error."""
-        return logistic(-self.rates.odds(self.weigh(values, groups), groups).log_odds)
+        evidence = self.weigh(values, groups, screen=True)
+        return logistic(-self.rates.odds(evidence, groups).log_odds)
 
     def sums(self, values: Array, groups: Array, trust: Array, weights: Array) -> Sums:
         """The weighted ones are plain moments, since a t would bias the totals of the fills."""
@@ -136,16 +140,27 @@ def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> 
     return Fit(replace(prior, whole=single.scatter), single, rates), start
 
 
+def _simplest(fit: Fit, single: Classes, others: Coded) -> Fit:
+    """With one class for each group, if more predict the `others` no better."""
+    many, one = (each.survey(others).log_density for each in (fit.classes, single))
+    usual = np.maximum(many, one) > np.quantile(np.maximum(many, one), 2 * _TRIM)
+    gain = np.bincount(others.groups, (many - one) * usual) / np.bincount(others.groups)
+    return replace(fit, classes=single) if gain.max() < _NO_GAIN else fit
+
+
 def fit_sample(
     coding: Coding, clusters: Clusters, values: Array, groups: Array, seed: int, max_iter: int
 ) -> tuple[Fit, Array]:
     """Of (columns, n) values, sorted by group and else in no order. Also each row's trust."""
     everyone = np.arange(len(groups))
-    some = np.flatnonzero(everyone - np.searchsorted(groups, groups) < _EARLY_ROWS)
+    place = everyone - np.searchsorted(groups, groups)
+    some = np.flatnonzero(place < _EARLY_ROWS)
+    others = np.flatnonzero((place >= _EARLY_ROWS) & (place < 2 * _EARLY_ROWS))
     sound = _most_of(groups, ~clusters.with_verdicts(values, "slip"))
     fit, start = _start(coding, clusters, values[:, some], groups[some])
     rows = coding.code(values[:, some], groups[some])
     sizes, n_members = _budget(coding, np.bincount(groups))
+    single = fit.classes
     fit = replace(
         fit, classes=learning.seeded(fit.prior, rows, start * 1.0, sizes, n_members, seed)
     )
@@ -154,6 +169,9 @@ def fit_sample(
         n_steps = min(n_steps, max(max_iter - sum(ROUNDS[:turn]), 0))
         fit = replace(fit, classes=fit.prior.iterate(fit.classes, rows, trust, n_steps))
         if turn == len(ROUNDS) - 1:
+            if np.bincount(groups).min() >= 2 * _EARLY_ROWS:
+                single = fit.prior.iterate(single, rows, trust, n_steps)
+                fit = _simplest(fit, single, coding.code(values[:, others], groups[others]))
             some = everyone
             rows = coding.code(values, groups)
         evidence = fit.weigh(values[:, some], rows.groups)

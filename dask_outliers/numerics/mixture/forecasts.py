@@ -15,6 +15,7 @@ from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding, Margin
 
 _LIGHT = 1e-4  # a class of less weight is left out of a forecast
+_HALVINGS = 32  # of a range of some tens of spreads: to 1e-8 of one
 _TEMPER = 0.85  # a discriminant from one class's rows is somewhat too sure of itself
 _BEYOND = 1.0  # scales that a normal keeps on either side, however far outside the data it lies
 
@@ -89,6 +90,20 @@ class Forecast:
         normals = (self.center, self.scale, self.low, self.high)
         return self.chances @ self.margin.points + self._sum(_mean_value(self.margin, *normals))
 
+    def middle(self) -> Array:
+        """Near the median of the continuous part, if there is one, and far quicker to compute."""
+        if not self.margin.open:
+            return self.quantile(0.5)
+        centers = self.center + self.scale * np.clip(0, self.low, self.high)
+        return self.margin.value(ratio(self._sum(centers), self._sum(np.ones(len(centers)))))
+
+    def end(self, scales: float) -> Array:
+        """The value so many scales beyond the last normal, or before the first if negative."""
+        side = np.sign(scales)
+        ends = np.full(len(self.chances), -np.inf if self.margin.open else np.inf)
+        np.maximum.at(ends, self.row, side * (self.center + scales * self.scale))
+        return self.margin.value(side * ends)
+
     def mode(self) -> Array:
         return self.margin.points[np.round(self.chances, 9).argmax(axis=1)]
 
@@ -135,10 +150,10 @@ class Forecast:
             part = np.where(mass > 0, part, away > self.low)
             return self._sum(part) + (self.chances * (own <= points[:, None])).sum(axis=1) >= level
 
-        found = last_inside(is_past, *self._ends, steps=40)
+        found = last_inside(is_past, *self._ends, steps=_HALVINGS)
         values = margin.rounded(margin.value(found))
         for point, value in zip(own, margin.points, strict=True):
-            values[np.abs(found - point) < 1e-7] = value
+            values[np.abs(found - point) < 1e-6] = value
         return values
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import Array, logistic
 from dask_outliers.numerics.mixture import evidence as kinds
+from dask_outliers.numerics.mixture.cell_errors import SHOWS
 from dask_outliers.numerics.mixture.evidence import Evidence
+from dask_outliers.numerics.mixture.joint_errors import GROSS
 
 KINDS = ("slip", "noise", "two cells", "swap", "unit", "row")
 # Rows' worth of prior belief, small enough for a few errors to overrule it.
@@ -27,6 +29,7 @@ _LEVEL_RATE = 1e-3
 _MOST_EXTREMES = 0.1  # a larger share is no tail, and would excuse a block of errors
 _FIRST_GUESS = 0.01  # of the share of rows with an error; EM soon leaves it
 _STEPS = 12  # in each round of the fit; the rates then move by less than their standard errors
+_SAFETY = 2.0  # the factor by which the odds of a screened cell stay below even, at the least
 _DOUBT = 0.1  # low, as a true row that is left out of the start comes back, and an error stays in
 _LARGE_POWERS = np.flatnonzero(np.abs(np.log10(np.abs(kinds.FACTORS))) > 1.9)
 
@@ -80,6 +83,12 @@ class Rates:
     @property
     def shared_forms(self) -> Array:
         return np.maximum(self.forms.mean(axis=0), 1e-12)
+
+    @property
+    def plain(self) -> float:
+        """The distance from its prediction within which no error is common enough to be found."""
+        odds = _SAFETY * self.by_kind.sum(axis=1).max() / len(self.forms)
+        return float(np.clip(np.sqrt(2 * max(-np.log(odds), 0)), SHOWS, GROSS))
 
     @property
     def by_kind(self) -> Array:

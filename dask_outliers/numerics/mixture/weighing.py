@@ -10,9 +10,8 @@ from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.evidence import Evidence, Rows, Singles, joined
 from dask_outliers.numerics.mixture.joint_errors import is_far, joint_errors
 from dask_outliers.numerics.mixture.margins import FARTHEST, Coding
+from dask_outliers.numerics.mixture.rates import Rates
 
-_AGREEING_ROWS = 10_000  # members fitted on so many differ too little to disagree on a plain row
-_PLAIN = 2.7  # conditional scales: nearer than this, only a very common slip could flag a cell
 _BROKEN_ORDER = 10.0  # the log ratio for a broken inequality: enough to outweigh the rate of levels
 
 
@@ -37,13 +36,13 @@ def _in_full(rows: Rows, forms: Array) -> Evidence:
     return Evidence(singles, joint, survey.distance2, degrees, away, seen, _excess(rows))
 
 
-def _screened(rows: Rows, forms: Array) -> Evidence:
+def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
     """One member dismisses the plain rows, and all members weigh the others."""
     coding = rows.coding
     survey = rows.classes.first_member.survey(rows.coded, cells=True)
     away = rows.away(survey)
     degrees = coding.degrees(rows.coded)
-    doubtful = (away > _PLAIN).any(axis=1) | is_far(survey.distance2, degrees)
+    doubtful = (away > plain).any(axis=1) | is_far(survey.distance2, degrees)
     doubtful |= (survey.rarity * cell_errors.level_shares(rows) > cell_errors.RARE).any(axis=1)
     doubtful |= coding.strays(rows.values).any(axis=0)
     some = np.flatnonzero(doubtful)
@@ -58,12 +57,17 @@ def _screened(rows: Rows, forms: Array) -> Evidence:
     return Evidence(singles, joint, survey.distance2, degrees, away, seen, excess)
 
 
-def weigh(coding: Coding, classes: Classes, values: Array, groups: Array, forms: Array) -> Evidence:
-    """The evidence on (columns, n) values. `forms` are the shares of the forms of an error."""
+def weigh(
+    coding: Coding, classes: Classes, values: Array, groups: Array, rates: Rates, *, screen: bool
+) -> Evidence:
+    """The evidence on (columns, n) values.
+
+    A `screen` leaves out that which is too slight to flag a row, but which EM needs for the rates.
+    """
     rows = Rows(coding, classes, values, coding.code(values, groups))
-    n_pooled = classes.member_sums(classes.count)[-1]
-    screens = classes.n_members > 1 and n_pooled > _AGREEING_ROWS
-    return _screened(rows, forms) if screens else _in_full(rows, forms)
+    if screen:
+        return _screened(rows, rates.shared_forms, rates.plain)
+    return _in_full(rows, rates.shared_forms)
 
 
 def with_orders(evidence: Evidence, values: Array, orders: list[tuple[int, int]]) -> Evidence:
