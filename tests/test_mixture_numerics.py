@@ -114,7 +114,7 @@ def test_the_e_step(case):
             cross[k] += share * u * np.outer(residual, residual)
             cross[k][np.ix_(gaps, gaps)] += share * scatter
     found = classes.expect(rows, weights)
-    np.testing.assert_allclose(found.count, count, atol=1e-9)
+    np.testing.assert_allclose(found.n_rows, count, atol=1e-9)
     np.testing.assert_allclose(found.sums.T, sums, atol=1e-9)
     np.testing.assert_allclose(found.cross.transpose(2, 0, 1), np.tril(cross), atol=1e-9)
 

@@ -120,7 +120,7 @@ def _is_ordinal(values: Array, counts: Array, step: float) -> bool:
     if counts[~own].sum() > 3 * _STRAY * n or np.count_nonzero(counts[own] == 1) > 1:
         return False
     if values[own].tolist() == [0, 1]:
-        return own.all() or values[~own].min() > 4  # else the start of a count
+        return bool(own.all() or values[~own].min() > 4)  # else the start of a count
     may_count = step == 1 and values[own][0] in (0, 1)
     thins_out = counts[own][-1] < _END_LEVEL * n or (~own & (counts > 2)).any()
     return not (may_count and thins_out)

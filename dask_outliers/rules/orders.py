@@ -39,7 +39,7 @@ def _presses(lesser: Array, greater: Array) -> bool:
     outside = np.count_nonzero((ratios > 1) & (ratios <= 1 + band))
     beyond = np.mean(ratios > 1)
     enough = inside >= max(_LEAST_ROWS, _PRESSING * len(ratios))
-    return enough and _LOPSIDED * outside <= inside and beyond <= _EXCEPTIONS
+    return bool(enough and _LOPSIDED * outside <= inside and beyond <= _EXCEPTIONS)
 
 
 def find_orders(amounts: Array, columns: Sequence[int], n_variables: int) -> list[Order]:

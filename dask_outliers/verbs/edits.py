@@ -108,7 +108,9 @@ def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
     return before, Verdict(model, model.layout.revised(cells, amounts)).scores
 
 
-def _labels(exam: Examination, rows: Array, variable: Array, edits: dict[str, Any]) -> Columns:
+def _labels(
+    exam: Examination, rows: Array, variable: Array, edits: dict[str, Any]
+) -> dict[str, Any]:
     """For a model with text or categories: their labels, in columns apart from the numbers."""
     variables = exam.model.layout.roles.variables
     if all(each.labels is None for each in variables):
@@ -119,9 +121,7 @@ def _labels(exam: Examination, rows: Array, variable: Array, edits: dict[str, An
             labels[0, at] = [str(plain(x)) for x in exam.frame[each.name].take(rows[at])]
             labels[1, at] = [str(each.label(code)) for code in edits["suggested"][at]]
     blank = np.where(pd.isna(labels[0]), 0, np.nan)
-    found: Columns = {
-        name: edits[name] + blank for name in ("value", "suggested", "lower", "upper")
-    }
+    found = {name: edits[name] + blank for name in ("value", "suggested", "lower", "upper")}
     names = ("label", "suggested_label")
     return found | {n: pd.array(x, dtype="string") for n, x in zip(names, labels, strict=True)}
 

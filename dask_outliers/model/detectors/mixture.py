@@ -173,7 +173,7 @@ class MixtureDetector(Detector):
     def facts(self, model: Model) -> dict[str, str]:
         shares = ", ".join(f"{share:.0%}" for share in self.separate.share)
         return {
-            "parameters": f"{self.classes.n_members} mixtures of {self.classes.sizes[-1]} classes, "
+            "parameters": f"mixtures={self.classes.n_members}, classes={self.classes.sizes[-1]}, "
             f"error_rate={self.mixture.by_kind[-1].sum():.4g}",
             "populations": f"{len(self.separate.share)}, with {shares} of the rows"
             * ("," in shares),

@@ -26,7 +26,7 @@ class Statistics(NamedTuple):
     """The mergeable result of an E-step, about the classes' centres. Classes come last."""
 
     likelihood: Array
-    count: Array
+    n_rows: Array
     mass: Array
     sums: Array
     cross: Array

@@ -106,7 +106,7 @@ _Table = TypeVar("_Table", Singles, Joint)
 
 
 def joined(first: _Table, others: Iterable[_Table]) -> _Table:
-    return first._make(np.concatenate(field) for field in zip(first, *others, strict=True))
+    return type(first)(*(np.concatenate(field) for field in zip(first, *others, strict=True)))
 
 
 def log_or_never(x: Array) -> Array:

@@ -104,10 +104,10 @@ class Fit:
     def finished(self, sums: Sums) -> tuple[Classes, Classes]:
         """One more M-step: the classes that judge records, and those that fill them."""
         judging = self.prior.maximize(self.classes, sums.plain)
-        scale = ratio(sums.plain.count, sums.weighted.count)
+        scale = ratio(sums.plain.n_rows, sums.weighted.n_rows)
         rescaled = Statistics(sums.weighted.likelihood, *(x * scale for x in sums.weighted[1:]))
         filling = self.prior.maximize(self.classes, rescaled)
-        share = (sums.weighted.count + 1e-300) * (filling.share > 0)
+        share = (sums.weighted.n_rows + 1e-300) * (filling.share > 0)
         filling = replace(filling, share=share / filling.member_sums(share), df=_FILL_DF)
         return with_giants(self.coding, judging), with_giants(self.coding, filling)
 

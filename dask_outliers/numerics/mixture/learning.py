@@ -86,7 +86,7 @@ class Prior:
     def maximize(self, classes: Classes, found: Statistics) -> Classes:
         """The M-step. A class that has too few rows is dropped."""
         d = classes.center.shape[1]
-        count = found.count
+        count = found.n_rows
         group = classes.group
         shift = ratio(found.sums, found.mass).T
         cross = np.tril(found.cross.transpose(2, 0, 1))

@@ -197,7 +197,7 @@ class Coded(NamedTuple):
     states: Array
     groups: Array
 
-    def take(self, rows: Array) -> Coded:
+    def take(self, rows: Array | slice) -> Coded:
         return Coded(*(array[rows] for array in self))
 
 

@@ -172,8 +172,8 @@ def _typical(values: Array, weights: Array, mode: bool) -> float:
     if weights[seen].sum() <= _FEW_ANSWERS * weights.sum():
         return np.nan
     totals = np.bincount(codes, weights[seen])
-    totals = np.round(totals / max(totals.sum(), 1e-300), 9)
-    return distinct[totals.argmax() if mode else np.argmax(totals.cumsum() >= 0.5)]
+    shares = np.round(totals / max(totals.sum(), 1e-300), 9)
+    return distinct[shares.argmax() if mode else np.argmax(shares.cumsum() >= 0.5)]
 
 
 def _undone(
