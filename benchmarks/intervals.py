@@ -1,6 +1,6 @@
 """How often the 95% intervals from `impute_multiple` cover the truth, over simulated files.
 
-python benchmarks/intervals.py [--files 400]
+python benchmarks/intervals.py [--files 1000]
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ def covered(seed: int, truth: pd.Series) -> pd.Series:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--files", type=int, default=400)
+    parser.add_argument("--files", type=int, default=1000)
     seeds = range(1, parser.parse_args().files + 1)
     warnings.simplefilter("ignore", dask_outliers.DataWarning)
     truth = figures(population(4_000_000, np.random.default_rng(0))).mean()

@@ -18,7 +18,7 @@ def main() -> pd.DataFrame:
         columns=VARIABLES,
         covariates=["register_turnover", "industry"],
         weights="weight",
-        transform="log",
+        transform="auto",
         id="firm",
     )
     flagged = survey.outliers.score(model)["outlier"].sum()

@@ -7,12 +7,16 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pytest
 
 DETECTORS = [
     *("normal", "contaminated-normal", "bacon-eem", "er", "student-t"),
     *("trc", "mcd", "gimcd", "epidemic"),
     *("mm", "scale-ratio", "forward-search", "waid", "cellwise", "mixture"),
 ]
+
+#: For a test that plants more errors than a model flags without a warning.
+many_flags = pytest.mark.filterwarnings("ignore:the model flags")
 
 
 def correlated(n, p=4, *, missing=0.0, errors=0.0, shift=6.9, seed=0):

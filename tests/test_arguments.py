@@ -32,7 +32,7 @@ def moments(frame, weights=None):
         ({"method": "bacon"}, ValueError, "Did you mean 'bacon-eem'"),
         ({"method": X}, TypeError, "columns="),
         ({"method": "bacon-eem", "alpah": 0.1}, TypeError, "'alpah'.*alpha"),
-        ({"alpha": 0.1}, TypeError, "setting of cellwise.*cutoff.*setting of normal, bacon-eem"),
+        ({"alpha": 0.1}, TypeError, "setting of mixture.*cutoff.*setting of normal, bacon-eem"),
         ({"method": "normal", "delta": 0.1}, TypeError, "'delta'.*setting of normal"),
         ({"method": "bacon-eem", "alpha": 2}, ValueError, "alpha=2"),
         ({"columns": []}, DataError, "no numeric column"),
@@ -80,7 +80,7 @@ def test_a_column_in_the_index(frame):
 
 def test_defaults_and_settings_objects(frame):
     model = frame.assign(ok=True).outliers.fit(weights="w", id="firm")
-    assert (model.method, model.columns) == ("cellwise", X)
+    assert (model.method, model.columns) == ("mixture", X)
     settings = frame.outliers.fit(BaconEEM(alpha=0.2), columns=X, collect=5).settings
     assert (settings["alpha"], settings["collect"]) == (0.2, 5)
 
@@ -180,7 +180,8 @@ def test_estimates_are_on_the_transformed_scale(frame, name, inverse):
 def test_values_without_a_log_are_not_applicable(frame):
     money = np.exp(frame[X])
     money.loc[:3, "x0"] = [0, -5, -9, 0]
-    model = fit(money, transform="log", missing_values=[-9])
+    with pytest.warns(DataWarning, match="cannot take some values: 3 of 'x0'"):
+        model = fit(money, transform="log", missing_values=[-9])
     assert model.n_untransformable == {"x0": 3}
     assert "3 in 'x0'" in repr(model)
     filled = money.outliers.impute(model)["x0"][:4]

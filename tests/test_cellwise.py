@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags, gap
+from helpers import correlated, flags, gap, many_flags
 from scipy import special, stats
 
 from dask_outliers import load
@@ -86,24 +86,25 @@ def test_probabilities_are_calibrated_on_data_from_the_model():
 @pytest.mark.parametrize(("n", "p"), [(2000, 2), (5000, 6)])
 def test_clean_data_is_left_alone_however_heavy_its_tails(df, n, p):
     frame = pd.DataFrame(stats.multivariate_t(np.zeros(p), np.eye(p) + 1, df, seed=0).rvs(n))
-    model = frame.outliers.fit()
+    model = frame.outliers.fit("cellwise")
     assert model.method == "cellwise"
     assert flags(frame.outliers.score(model)).mean() < 0.002
     assert 1 / model.to_xarray()["df"].item() == pytest.approx(1 / df, abs=0.05)
 
 
 @pytest.mark.parametrize("place", [[5, 5], [4] * 5, [8, 0, 0, 0, 0], [5, 5, 0, 0], [3, -3] * 5])
+@many_flags
 def test_a_tight_cluster_is_not_taken_for_a_heavy_tail(place):
     values = np.random.default_rng(0).standard_normal((1000, len(place)))
     values[:200] = place + 0.2 * values[:200]
-    found = flags(pd.DataFrame(values).outliers.detect())
+    found = flags(pd.DataFrame(values).outliers.detect("cellwise"))
     assert found[:200].all()
     assert found[200:].sum() <= 2
 
 
 def test_moved_cells_are_found_and_named():
     frame, wrong = correlated(30_000, 10, missing=0.1, errors=0.02)
-    model = frame.outliers.fit(weights="w")
+    model = frame.outliers.fit("cellwise", weights="w")
     found = flags(frame.outliers.score(model))
     assert found[wrong >= 0].mean() > 0.98
     assert found[wrong < 0].sum() <= 2
@@ -114,7 +115,7 @@ def test_moved_cells_are_found_and_named():
 def test_two_bad_cells_are_both_named():
     frame = correlated(2000, 6)[0].drop(columns="w")
     frame.loc[:19, ["x1", "x4"]] += [9, -14]
-    edits = frame.outliers.suggest_edits(frame.outliers.fit())
+    edits = frame.outliers.suggest_edits(frame.outliers.fit("cellwise"))
     named = edits.loc[:19].groupby(level=0)["variable"].agg(frozenset)
     assert named.tolist() == [{"x1", "x4"}] * 20
 
@@ -123,7 +124,7 @@ def test_the_same_slip_in_two_cells_that_go_together_is_found():
     scatter = np.kron([[0.3, 0.15], [0.15, 0.3]], np.ones((2, 2))) + 0.002 * np.eye(4)
     frame = np.exp(pd.DataFrame(stats.multivariate_t(np.full(4, 6), scatter, 8, seed=0).rvs(3000)))
     frame.loc[:29, [0, 1]] *= 1000
-    edits = frame.outliers.suggest_edits(frame.outliers.fit(transform="log"))
+    edits = frame.outliers.suggest_edits(frame.outliers.fit("cellwise", transform="log"))
     named = edits.loc[:29].groupby(level=0)["variable"].agg(frozenset)
     assert (named == {0, 1}).sum() >= 24
 
@@ -131,24 +132,34 @@ def test_the_same_slip_in_two_cells_that_go_together_is_found():
 def test_the_score_keeps_rising_with_the_error():
     frame = correlated(500)[0].drop(columns="w")
     far = frame.iloc[[0] * 30].assign(x1=np.geomspace(300, 1e90, 30))
-    assert (np.diff(far.outliers.score(frame.outliers.fit())["outlier_score"]) > 0).all()
+    assert (np.diff(far.outliers.score(frame.outliers.fit("cellwise"))["outlier_score"]) > 0).all()
 
 
 @pytest.mark.usefixtures("either_path")
 def test_only_very_uneven_weights_are_flattened():
     frame, _ = correlated(3000)
     core = frame.outliers.fit("bacon-eem", weights="w")
-    assert gap(frame.outliers.fit(weights="w"), core.center, core.scatter) == 0
+    assert gap(frame.outliers.fit("cellwise", weights="w"), core.center, core.scatter) == 0
     frame["w"] = np.exp(1.5 * frame["x0"])
-    core, model = frame.outliers.fit("bacon-eem", weights="w"), frame.outliers.fit(weights="w")
-    assert gap(frame.outliers.fit(weights="w", design_effect=None), core.center, core.scatter) == 0
+    core, model = (
+        frame.outliers.fit("bacon-eem", weights="w"),
+        frame.outliers.fit("cellwise", weights="w"),
+    )
+    assert (
+        gap(
+            frame.outliers.fit("cellwise", weights="w", design_effect=None),
+            core.center,
+            core.scatter,
+        )
+        == 0
+    )
     # Weights exp(a x) on a normal x move its mean by a, and have a design effect of exp(a^2).
     assert model.center.sel(variable="x0") == pytest.approx(np.sqrt(np.log(2)), abs=0.15)
     assert model.n_passes == core.n_passes
 
 
 def test_a_mixture_of_the_wrong_shape_is_refused(tmp_path):
-    model = correlated(200)[0].outliers.fit(weights="w")
+    model = correlated(200)[0].outliers.fit("cellwise", weights="w")
     mixture = replace(model.mixture, rates=model.mixture.rates[:, 1:])
     replace(model, detector=replace(model.detector, mixture=mixture)).save(tmp_path / "model.json")
     with pytest.raises(ValueError, match="does not match"):
@@ -164,9 +175,10 @@ def test_a_mixture_of_the_wrong_shape_is_refused(tmp_path):
         ("philips", range(490, 565), 10),
     ],
 )
+@many_flags
 def test_the_known_groups_of_classic_files(shared, name, known, others):
     frame = shared.data(f"{name}.csv").filter(like="X")
-    found = set(np.flatnonzero(flags(frame.outliers.detect())))
+    found = set(np.flatnonzero(flags(frame.outliers.detect("cellwise"))))
     assert found >= set(known)
     assert len(found) <= len(known) + others
 

@@ -129,7 +129,9 @@ def test_a_worker_killed_during_a_run_changes_no_output(client, tmp_path):
     model = FRAME.outliers.fit(**ROLES)
     for name, frame in ("calm", FRAME), ("killed", eventful(tmp_path, 1, lambda: os._exit(1))):
         with drafting(tmp_path / name, [], overwrite=False) as drafts:
-            found, _ = write_tables(frame, model, drafts, "csv", outliers="edit", prefix="")
+            found, _ = write_tables(
+                frame, model, drafts, "csv", outliers="edit", fill="auto", prefix=""
+            )
         assert found.counts["rows"] == len(FRAME)
     assert (tmp_path / "read-2").exists()
     for table in ("scores.csv", "edits.csv", "imputed.csv"):

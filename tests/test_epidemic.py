@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags, gap, split
+from helpers import correlated, flags, gap, many_flags, split
 
 from dask_outliers import DataError, DataWarning, load
 
@@ -48,6 +48,7 @@ def test_times_equal_those_from_a_full_matrix(transmission):
     np.testing.assert_array_equal(scored["infection_time"], times)
 
 
+@many_flags
 def test_rows_that_modi_never_infects_are_outliers(shared):
     (case,) = shared.reference("epidemic")
     scored = shared.data(case["data"]).outliers.detect(
@@ -171,6 +172,7 @@ def test_a_singular_normal_still_scores():
 
 
 @pytest.mark.parametrize("values", [[4.0] * 10, [4.0] * 7 + [9, 2, 30], [0.0] * 10])
+@many_flags
 def test_ties_warn_and_score(values):
     frame = pd.DataFrame({"x": values})
     with pytest.warns(DataWarning, match="'x' (has one value|is tied at 4)"):
@@ -186,6 +188,7 @@ def test_copies_of_two_rows_warn():
     assert np.isfinite(scored["outlier_score"]).all()
 
 
+@many_flags
 def test_a_reach_that_is_too_short_warns():
     with pytest.warns(DataWarning, match="rejects over 40%"):
         correlated(200)[0].outliers.fit("epidemic", weights="w", reach=0.01)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags, split
+from helpers import correlated, flags, many_flags, split
 from scipy import stats
 
 from dask_outliers import DataError, DataWarning, load
@@ -112,6 +112,7 @@ def test_an_exact_line():
     assert np.flatnonzero(flags(frame.outliers.score(model))).tolist() == [19]
 
 
+@many_flags
 def test_ties():
     with pytest.warns(DataWarning, match="tied"):
         scored = pd.DataFrame({"y": [4.0] * 7 + [9, 2, 30]}).outliers.detect(NAME)

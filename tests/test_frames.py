@@ -227,7 +227,8 @@ def test_units_do_not_matter(method, frame, scale, offset, either_path):
     scored = moved.outliers.detect(method)
     assert (flags(scored) == flags(standard)).all()
     if method == "mixture":  # it chooses a scale for each column, and that depends on where 0 is
-        assert np.corrcoef(scored["distance2"], standard["distance2"])[0, 1] > 0.98
+        rescaled = (frame[X] * scale).outliers.detect(method)["distance2"]
+        np.testing.assert_allclose(rescaled, frame[X].outliers.detect(method)["distance2"], 1e-5)
     elif method != "trc" or scale == 1:  # its principal axes depend on the units by definition
         measure = "distance2" if "distance2" in scored else "outlier_score"
         np.testing.assert_allclose(scored[measure], standard[measure], 1e-5, 1e-5)

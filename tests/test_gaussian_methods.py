@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from helpers import correlated, flags, gap
+from helpers import correlated, flags, gap, many_flags
 from scipy import special, stats
 
 from dask_outliers import DataWarning
@@ -128,6 +128,7 @@ def test_small_clean_files_raise_few_false_alarms(n, p, missing):
 
 
 @pytest.mark.parametrize("start", ["scaled", "unscaled", "mahalanobis"])
+@many_flags
 def test_every_start_finds_scattered_errors(start):
     frame, wrong = correlated(1000, missing=0.05, errors=0.1, shift=12)
     assert (
@@ -135,6 +136,7 @@ def test_every_start_finds_scattered_errors(start):
     ).all()
 
 
+@many_flags
 def test_the_scaled_start_resists_a_large_cluster_in_any_units():
     frame, _ = correlated(1000)
     frame.loc[:299, "x0"] = 9 + 0.1 * frame["x0"]

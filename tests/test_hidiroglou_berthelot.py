@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import flags, split
+from helpers import flags, many_flags, split
 
 from dask_outliers import DataError, DataWarning, load
 
@@ -31,6 +31,7 @@ def plain_scores(frame, u=0.5, a=0.05, tail=0.25):
 
 @pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize(("u", "transform"), [(0, None), (0.5, None), (0.5, "log"), (1, None)])
+@many_flags
 def test_scores_follow_the_formulas_in_any_partitions(u, transform):
     frame = returns(2000)
     expected = np.empty(2000)
@@ -70,6 +71,7 @@ def test_rows_without_a_ratio_are_not_judged_and_absurd_ones_are_flagged():
     assert np.isfinite(frame.outliers.winsorize(model)["y"][6:]).all()
 
 
+@many_flags
 def test_edits_imputations_and_winsorizing():
     frame = returns(500)
     frame.loc[:9, "y"] = np.nan
@@ -90,6 +92,7 @@ def test_edits_imputations_and_winsorizing():
     np.testing.assert_allclose(pulled["outlier_score"][flagged], 4, rtol=1e-3)
 
 
+@many_flags
 def test_a_group_without_ratios_uses_the_pooled_model():
     frame = returns(100)
     frame.loc[frame["g"] == 1, "x"] = 0

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import plain
 import pytest
-from helpers import correlated, flags, gap, split
+from helpers import correlated, flags, gap, many_flags, split
 from scipy import stats
 
 from dask_outliers import DataWarning, load
@@ -34,6 +34,7 @@ def test_the_raw_subset_is_the_best_of_all():
     assert raw_log_det(pd.DataFrame(values).outliers.fit("mcd")) == pytest.approx(best)
 
 
+@many_flags
 def test_robustbase(shared):
     for case in shared.reference("mcd"):
         frame = shared.data(case["data"])
@@ -67,6 +68,7 @@ def test_planted_errors_come_first_in_any_partitioning(method, either_path):
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
+@many_flags
 def test_a_tight_cluster_of_a_fifth(missing, either_path):
     frame = correlated(3000)[0]
     rng = np.random.default_rng(2)
@@ -77,6 +79,7 @@ def test_a_tight_cluster_of_a_fifth(missing, either_path):
     assert found[600:].sum() <= 2
 
 
+@many_flags
 def test_the_subset_is_a_share_of_the_weight():
     frame = correlated(1000, 2)[0]
     frame.iloc[:600, :2] += 20

@@ -303,9 +303,17 @@ def test_multiple_imputation_widens_with_the_gaps():
     assert np.var(shares) == pytest.approx(0.21 * (1 / 300 - 1 / 600), rel=0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("name", "outliers"), [("hbk", range(14)), ("bushfire", range(32, 38))])
-def test_the_classic_clusters_stay_flagged(shared, name, outliers):
-    frame = shared.data(f"{name}.csv").select_dtypes("number")
-    flagged = detect(frame.iloc[:, :3] if name == "hbk" else frame)
+def test_the_classic_clusters_stay_flagged(shared, name, outliers, seed):
+    flagged = detect(shared.data(f"{name}.csv").filter(like="X"), seed=seed)
     assert flagged[list(outliers)].all()
     assert flagged.mean() < 0.45
+
+
+@pytest.mark.parametrize("n", [60, 400])
+def test_a_knot_of_large_records_is_not_excused_as_giants(n):
+    rng = np.random.default_rng(0)
+    logs = 0.3 * rng.normal(size=(n, 1)) + 0.15 * rng.normal(size=(n, 4))
+    logs[:10] = 2.9 + 0.1 * rng.normal(size=(10, 4))
+    assert np.flatnonzero(detect(pd.DataFrame(np.exp(3 + logs)))).tolist() == list(range(10))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import flags, split
+from helpers import flags, many_flags, split
 
 from dask_outliers import DataError, DataWarning
 
@@ -21,6 +21,7 @@ def linear(n, seed=0):
 
 
 @pytest.mark.parametrize("case", range(4))
+@many_flags
 def test_agrees_with_lmrob(shared, case):
     known = shared.reference("mm")[case]
     y, terms = known["formula"].replace(" ", "").split("~")
@@ -99,6 +100,7 @@ def test_residual_correlation():
 
 
 @both
+@many_flags
 def test_ties_and_constants(method):
     with pytest.warns(DataWarning, match="70% of column 'y' is tied"):
         scored = pd.DataFrame({"y": [4.0] * 7 + [9, 2, 30]}).outliers.detect(method)

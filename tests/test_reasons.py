@@ -180,9 +180,9 @@ def test_groups_covariates_gaps_and_partitions(bodies):
     assert_frame_equal(split(spoilt, [0, 1, 77]).outliers.suggest_edits(model).compute(), edits)
 
 
-def test_only_the_cellwise_model_gives_posteriors(model):
+def test_only_the_models_that_weigh_cells_give_posteriors(model):
     edits = person(height=333.3).outliers.suggest_edits(model)
-    assert ("posterior" in edits) == (model.method == "cellwise")
+    assert ("posterior" in edits) == (model.method in ("mixture", "cellwise"))
     if "posterior" in edits:
         assert 0.9 < edits["posterior"].item() <= 1
 

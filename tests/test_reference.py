@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import flags, gap
+from helpers import flags, gap, many_flags
 
 pytestmark = pytest.mark.usefixtures("either_path")
 
@@ -21,6 +21,7 @@ def test_normal_matches_norm(shared):
 
 
 @pytest.mark.parametrize("case", range(3))
+@many_flags
 def test_bacon_matches_wbacon(shared, case):
     entry = shared.reference("bacon")[case]
     model, outliers = run(shared, entry, "bacon-eem", alpha=0.05, start="unscaled")
@@ -28,6 +29,7 @@ def test_bacon_matches_wbacon(shared, case):
     assert gap(model, entry["center"], entry["scatter"]) < 1e-8
 
 
+@many_flags
 def test_bacon_finds_the_bushfire_groups_despite_missing_cells(shared):
     (entry,) = shared.reference("bacon_eem")
     _, outliers = run(shared, entry, "bacon-eem", start="unscaled")

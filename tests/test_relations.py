@@ -36,8 +36,8 @@ def spoilt():
 
 
 def found(frame):
-    cells = Layout(assign_roles(frame)).cells(frame)
-    return [r.words(frame.columns) for r in find_relations(cells, empty=[])]
+    roles = assign_roles(frame)
+    return [r.words(roles.numeric) for r in find_relations(Layout(roles).cells(frame), empty=[])]
 
 
 def flags(frame, model):

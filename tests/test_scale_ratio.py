@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags
+from helpers import correlated, flags, many_flags
 
 from dask_outliers import DataError, load
 from dask_outliers.numerics.critical_values import simulated
@@ -23,6 +23,7 @@ def steps(frame, **settings):
     return (dropped + 1).tolist(), found["statistic"].values
 
 
+@many_flags
 def test_the_papers_examples(shared):
     pilot = shared.data("pilot.csv")
     pilot.loc[5, "X"] = 370

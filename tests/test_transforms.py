@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags, split
+from helpers import correlated, flags, many_flags, split
 from scipy import integrate, stats
 
 import dask_outliers
@@ -47,14 +47,17 @@ def test_errors_do_not_make_the_choice(factor):
 
 
 @pytest.mark.parametrize("kind", ["normal", "t", "lognormal"])
-def test_the_default_leaves_clean_data_alone(kind):
+@pytest.mark.parametrize("method", ["cellwise", "mixture"])
+def test_clean_data_is_left_alone(method, kind):
     frame = normal(5000)
     if kind == "t":
         frame = frame.div(np.sqrt(np.random.default_rng(1).chisquare(4, 5000) / 4), axis=0)
     frame = np.exp(frame + 5) if kind == "lognormal" else frame
-    model = frame.outliers.fit(transform="auto")
+    model = frame.outliers.fit(method, transform="auto")
     assert model.transforms == {name: f"log({name})" for name in frame if kind == "lognormal"}
-    assert flags(frame.outliers.score(model)).mean() < 0.002
+    # The mixture has tails for single cells, and none for a whole row that is far out.
+    most = 0.005 if (method, kind) == ("mixture", "t") else 0.002
+    assert flags(frame.outliers.score(model)).mean() < most
 
 
 def test_a_stray_negative_is_flagged_and_the_scale_stays_a_log(tmp_path):
@@ -74,7 +77,7 @@ def test_a_stray_negative_is_flagged_and_the_scale_stays_a_log(tmp_path):
 def test_a_log_gives_way_to_values_outside_the_sample():
     frame = np.exp(normal(500))
     roles = frame.outliers.fit("normal", transform="auto").layout.roles
-    widened = beyond_logs(roles, lambda: frame, np.array([0, 3, 0, 0]))
+    widened = beyond_logs(roles, frame, np.array([0, 3, 0, 0]))
     assert [v.transform.name for v in widened.variables] == ["log", "asinh", "log", "log"]
     assert widened.variables[1].transform.scale < frame["x1"].min()
 
@@ -90,6 +93,7 @@ def test_auto_in_a_mapping_whatever_the_partitions(either_path):
     assert [text.split("(")[0] for text in whole.transforms.values()] == ["asinh", "log1p", "log"]
 
 
+@many_flags
 def test_ratios_are_the_same_under_auto():
     frame = np.exp(normal(500) + 5)[["x0", "x1"]]
     frame.loc[::10, "x0"] = 0
@@ -121,7 +125,7 @@ def test_amounts_with_zeros_are_given_no_negative_value_unless_bounds_allow_it()
     frame = np.exp(np.random.default_rng(0).normal(3, 1, (1500, 3))).round(1)
     frame = pd.DataFrame(frame, columns=["a", "b", "c"])
     frame.loc[:299, "a"], frame.loc[1000:, "a"] = 0, np.nan
-    model = frame.outliers.fit(transform="auto")
+    model = frame.outliers.fit("cellwise", transform="auto")
     assert frame.outliers.impute(model, method="draw")["a"].min() >= 0
     free = frame.outliers.impute(model, method="draw", bounds={"a": (None, None)})
     assert free["a"].min() < 0

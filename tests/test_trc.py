@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import correlated, flags, gap, split
+from helpers import correlated, flags, gap, many_flags, split
 from scipy import stats
 from test_quantiles import by_sorting, plain_ranks
 
@@ -38,6 +38,7 @@ def test_equals_the_plain_algorithm(either_path):
 
 
 @pytest.mark.parametrize(("case", "least"), [(0, 0.99), (1, 0.95)])
+@many_flags
 def test_ranks_rows_as_modi_does(shared, case, least):
     known = shared.reference("trc")[case]
     scored = shared.data(known["data"]).outliers.detect(
@@ -54,6 +55,7 @@ def test_ranks_gross_errors_first_in_any_partitioning(either_path):
     assert (flags(parted.outliers.detect("trc", weights="w")) == flags(scored)).all()
 
 
+@many_flags
 def test_finds_a_tight_cluster_of_a_fifth():
     frame = correlated(3000, 5)[0]
     frame.iloc[:600, :5] = 0.1 * frame.iloc[:600, :5] + [8, -8, 8, 8, -8]
@@ -73,6 +75,7 @@ def test_false_alarms_are_near_the_level(n, p, missing):
     assert alarms <= 1 + 0.04 * frame.g.nunique()
 
 
+@many_flags
 def test_published_cutoff(either_path):
     frame = correlated(1000, missing=0.1)[0].dropna(thresh=2)
     scored = frame.outliers.detect("trc", weights="w", rule="published", adjust="none", alpha=0.1)

@@ -117,7 +117,7 @@ def _within_rules(work: Treatment, fills: bool) -> Treated:
     _round(standing.limits, amounts, new)
     state = standing.reported.state.copy()
     state[modelled] = np.where(
-        missing[modelled] & (work.state == NOT_APPLICABLE) & ~new[modelled],
+        (work.state == NOT_APPLICABLE) & ~standing.cells.not_applicable[modelled] & ~new[modelled],
         NOT_APPLICABLE,
         state[modelled],
     )

@@ -35,6 +35,7 @@ _FINISHING = 4  # samples' worth of rows in the pass over a large file; more add
 _THINNING_STREAM = -4  # apart from those of the sample and of the donors
 _LEAST_VALUES = 3  # of each variable, for a group to have a model of its own
 _NOTABLE = 0.05  # a smaller cluster of slips is just some errors, and the edits show it
+_OVERSAMPLED = 3.0  # a population that the design samples at such a rate is known to the user
 _LEAST_OBSERVED = 0.2  # so that one rare column does not make the redrawn classes wild in all
 _RIDGE = 1e-7  # keeps the scatter of a whole file regular, however wide that is
 
@@ -92,7 +93,12 @@ def _finishing_sums(
 
 def _doubts(clusters: Clusters, separate: Populations, names: list[Hashable]) -> Iterator[str]:
     pairs = zip(clusters.real, separate.share, strict=False)
-    if shares := [f"{share:.0%}" for each, share in pairs if each.verdict == "unexplained"]:
+    unexplained = [
+        each.share
+        for each, share in pairs
+        if each.verdict == "unexplained" and each.share < _OVERSAMPLED * share
+    ]
+    if shares := [f"{share:.0%}" for share in unexplained]:
         form = "form a separate population" if len(shares) == 1 else "form separate populations"
         yield (
             f"{' and '.join(shares)} of the rows {form} that no category or covariate explains. "

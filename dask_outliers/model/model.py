@@ -290,9 +290,11 @@ class Model:
 
         Examples
         --------
+        >>> import warnings
         >>> import dask_outliers
         >>> firms = dask_outliers.datasets.business_survey(500)
-        >>> model = firms.outliers.fit("normal", columns="wages", transform="log")
+        >>> with warnings.catch_warnings(action="ignore", category=dask_outliers.DataWarning):
+        ...     model = firms.outliers.fit("normal", columns="wages", transform="log")
         >>> model.n_untransformable["wages"] == int((firms["wages"] == 0).sum())
         True
         """

@@ -61,6 +61,8 @@ class MixtureDetector(Detector):
             self.coding, self.classes, amounts, groups, self.mixture, screen=screen
         )
         evidence = weighing.with_orders(evidence, amounts, self._orders(model))
+        if len(rows := self.separate.in_knot(self.coding, amounts)):
+            evidence = weighing.with_knot(evidence, rows)
         return evidence, self.mixture.odds(evidence, groups)
 
     def scores(self, model: Model, values: Any, groups: Array) -> Scores:

@@ -73,6 +73,8 @@ class Classes:
     chances : (levels, classes) float
     df
         The degrees of freedom of every t.
+    drawn
+        Whether the parameters are a draw from their posterior, and no estimates.
     """
 
     n_members: int
@@ -84,6 +86,7 @@ class Classes:
     scatter: Array
     chances: Array
     df: float
+    drawn: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith(_UNSENT)}

@@ -16,7 +16,7 @@ from dask_outliers.numerics.mixture.margins import Coded, Coding, Margin
 
 _LIGHT = 1e-4  # a class of less weight is left out of a forecast
 _HALVINGS = 32  # of a range of some tens of spreads: to 1e-8 of one
-_TEMPER = 0.85  # a discriminant from one class's rows is somewhat too sure of itself
+_TEMPER = 0.85  # a discriminant from one class's rows is somewhat too sure, unless it is drawn
 _BEYOND = 1.0  # scales that a normal keeps on either side, however far outside the data it lies
 
 
@@ -44,7 +44,9 @@ def level_chances(coding: Coding, classes: Classes, rows: Coded, j: int) -> Arra
             for a in range(b, width):
                 term = term + found.roots[a, b, row, place, None] * residuals[k, :, a]
             given += term**2
-        damping = _TEMPER / np.maximum(found.widening[row, place, None], 1)
+        damping = (1 if classes.drawn else _TEMPER) / np.maximum(
+            found.widening[row, place, None], 1
+        )
         within = special.softmax(log_prior[k] + damping * (alone[k] - given) / 2, axis=1)
         starts = np.flatnonzero(np.diff(row, prepend=-1))
         chances[some] = np.add.reduceat(within * found.weights[row, place, None], starts)

@@ -15,23 +15,31 @@ import numpy as np
 
 from dask_outliers.numerics import slips
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
 _MOST_CLASSES = 6  # a file has few populations, and more classes would bridge the gaps between them
 _MOST_COLUMNS = 25  # a clearly separate population shows in so many, and cost grows by the square
-_STARTS = 3  # the best is kept, as one start may miss a small cluster
+_STARTS = (3, 20)  # the best is kept, as one start may miss a small cluster
+_START_ROWS = 1000  # in all starts together, so that a tiny file gets the most
 _ROWS_PER_CLASS = 12  # beyond two for each column: few, so that a tiny file shows its clusters
+_LEAST_ROOM = 1.5  # classes' worth of rows; in fewer, any few rows look like a cluster
+_FEWEST_CLASSES = 3  # so that a cluster need not share its class with stray rows
 _STEPS = 8  # of EM, before and after that choice: separate classes settle fast
 #: The share of the smaller of two sets of classes that both claim, for them to be one population.
 #: Two equal normals fall below it from a distance of about 4.5 standard deviations.
 _OVERLAP = 0.025
 _FEWEST_ROWS = 20  # a population needs more than a batch of bad forms has
 _ORDINARY_SHARE = 0.05  # no cluster of this share is too small, given the fewest rows
-_MINOR = 0.3  # in a tiny file, a cluster of this share is a population whatever its rows
+_MINOR = 1 / 3  # in a tiny file, a cluster of this share is a population whatever its rows
 _SAME_LAW = 0.3  # nats that a slip undone may lose against a class of the rows' own
 _EXPLAINS = 0.75  # the share of a population that has a level, and of the level that is in it
+_KNOT = 1.5  # times the variance of a main class: what sampling noise adds to that of a few rows
+_KNOT_LABEL = -2
+_KNOT_TAIL = 1e-4  # beyond which a row is no part of a knot, however near to no other class
+_SURE = 0.9  # a row on the edge between a knot and the rest is judged on its own
 _FEW_ANSWERS = 0.1  # a population that answers less often has no typical answer
 _FACTORS = (1e3, 1e2, 1e6, 10.0, *slips.KNOWN_UNITS)
 _UNMISTAKABLE = 100.0  # so large a factor is an error, even where a category goes with it
@@ -73,7 +81,7 @@ class Populations:
     classes
         One mixture of the continuous points, or None if there is only one population.
     label : (classes,) int
-        Each class's population, or -1 for a cluster of errors.
+        Each class's population; -2 for a knot, and -1 for any other cluster of errors.
     share : (populations,) float
     typical : (columns, populations) float
     """
@@ -91,6 +99,21 @@ class Populations:
         members = self.label[:, None] == np.arange(self.label.max() + 1)
         return np.round(_weights(real, _measured(coding, values)) @ members, 9).argmax(axis=1)
 
+    def in_knot(self, coding: Coding, values: Array) -> Array:
+        """The rows that lie within a knot, and show most of their measurements."""
+        knot = self.label == _KNOT_LABEL
+        if self.classes is None or not knot.any():
+            return np.empty(0, np.int64)
+        rows = _measured(coding, values)
+        own = replace(self.classes, share=self.classes.share * knot)
+        seen = (~np.isnan(rows.points)).sum(axis=1)
+        inside = (
+            own.survey(rows).distance2
+            < chi2_quantile(np.arange(seen.max(initial=0) + 1), _KNOT_TAIL)[seen]
+        )
+        inside &= _weights(self.classes, rows)[:, knot].sum(axis=1) > _SURE
+        return np.flatnonzero(inside & (2 * seen > rows.points.shape[1]))
+
     def verify(self, coding: Coding) -> None:
         if self.typical.shape != (len(coding.margins), len(self.share)):
             raise ValueError("the populations do not match the columns")
@@ -105,8 +128,9 @@ class Populations:
 class Cluster(NamedTuple):
     """Classes that belong together, their share of the rows, and what to make of them.
 
-    `verdict` is "main", "explained", "unexplained", "small" or "slip". A slip has its `columns`,
-    and its `factor`, which is 1 for a swap.
+    `verdict` is "main", "explained", "unexplained", "small", "knot" or "slip". A knot is small and
+    no wider than the main classes, so it is neither a tail nor scattered errors. A slip has its
+    `columns`, and its `factor`, which is 1 for a swap.
     """
 
     classes: list[int]
@@ -147,14 +171,16 @@ class Clusters:
     @property
     def real(self) -> list[Cluster]:
         """Those that are populations."""
-        return [each for each in self.clusters if each.verdict not in ("small", "slip")]
+        return [each for each in self.clusters if each.verdict not in ("small", "knot", "slip")]
 
     def populations(self, values: Array, weights: Array, nominal: list[bool]) -> Populations:
         """With the shares and typical values of some weighted rows."""
         real = self.real
         found = Populations(None, np.empty(0, np.int64), np.ones(1), np.empty(0))
-        if len(real) > 1 and self.classes is not None:
+        knots = [k for each in self.clusters if each.verdict == "knot" for k in each.classes]
+        if (len(real) > 1 or knots) and self.classes is not None:
             label = np.full(len(self.classes.share), -1)
+            label[knots] = _KNOT_LABEL
             for number, cluster in enumerate(real):
                 label[cluster.classes] = number
             found = replace(found, classes=self.classes, label=label)
@@ -247,7 +273,8 @@ def _mixture(bare: Coding, rows: Coded, size: int, seed: int) -> Classes:
     prior = replace(prior, whole=single.scatter)
     # Half of the seeds fall outside the core, where a small cluster would be.
     favour = np.where(outside, 1 / max(outside.sum(), 1), 1 / n)
-    classes = learning.seeded(prior, rows, favour, np.array([size]), _STARTS, seed)
+    starts = int(np.clip(_START_ROWS // n, *_STARTS))
+    classes = learning.seeded(prior, rows, favour, np.array([size]), starts, seed)
     classes = prior.iterate(classes, rows, ones, _STEPS)
     likelihood = np.round(classes.expect(rows, ones).likelihood / n, 9)
     return prior.iterate(classes.of_member(int(likelihood.argmax())), rows, ones, _STEPS)
@@ -262,22 +289,27 @@ def _levels(coding: Coding, values: Array, strata: Array) -> tuple[Array, Array]
     ].T
     bands = np.clip(np.nan_to_num(numbers) * 2, -20, 20) + 20  # half a spread wide
     bands = np.where(np.isnan(numbers), -1, bands).astype(int)
-    return np.vstack([strata, coded.states.T[trusted], bands]), coded.states.T[~trusted]
+    margins = (coding.margins[j] for j in coding.discrete)
+    # A heap is where a cluster's own values pile up, and so explains nothing.
+    answers = ~trusted & np.array([not each.open or 0 in each.points for each in margins], bool)
+    return np.vstack([strata, coded.states.T[trusted], bands]), coded.states.T[answers]
 
 
 def find_clusters(coding: Coding, values: Array, strata: Array, seed: int) -> Clusters:
     """Of (columns, n) values. A row's `strata` is a trusted level, like a covariate's."""
     bare = _measurements(coding)
     rows = _measured(coding, values)
-    size = min(_MOST_CLASSES, len(strata) // (2 * bare.width + _ROWS_PER_CLASS))
-    if not bare.width or size < 2:
+    room = len(strata) / (2 * bare.width + _ROWS_PER_CLASS)
+    if not bare.width or room < _LEAST_ROOM:
         return Clusters(coding, None, [])
+    size = int(np.clip(room, _FEWEST_CLASSES, _MOST_CLASSES))
     classes = _mixture(bare, rows, size, seed)
     weights = _weights(classes, rows)
     seen = learning.n_continuous(bare, rows)
     main, *others = _merged(weights[seen >= np.median(seen)])
     central = weights[:, main].sum(axis=1) > 0.5
     trusted, answers = _levels(coding, values, strata)
+    widths = np.trace(classes.scatter, axis1=1, axis2=2)
 
     def judged(own: list[int]) -> Cluster:
         inside = weights[:, own].sum(axis=1) > 0.5
@@ -292,7 +324,9 @@ def find_clusters(coding: Coding, values: Array, strata: Array, seed: int) -> Cl
             return Cluster(own, share, "slip", *slip)
         if named:
             return Cluster(own, share, "explained")
-        few = inside.sum() < fewest_rows(len(strata))
-        return Cluster(own, share, "small" if few else "unexplained")
+        if inside.sum() >= fewest_rows(len(strata)):
+            return Cluster(own, share, "unexplained")
+        tight = widths[own].max() < _KNOT * widths[main].max()
+        return Cluster(own, share, "knot" if tight else "small")
 
     return Clusters(coding, classes, [Cluster(main, central.mean(), "main"), *map(judged, others)])

@@ -43,4 +43,5 @@ def redrawn(coding: Coding, classes: Classes, observed: Array, copy: int, seed: 
         center=center,
         scatter=scatter,
         chances=coding.normalized(chances),
+        drawn=True,
     )

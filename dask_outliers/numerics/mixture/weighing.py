@@ -7,12 +7,13 @@ import numpy as np
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.mixture import cell_errors
 from dask_outliers.numerics.mixture.classes import Classes
-from dask_outliers.numerics.mixture.evidence import Evidence, Rows, Singles, joined
+from dask_outliers.numerics.mixture.evidence import ROW, Evidence, Joint, Rows, Singles, joined
 from dask_outliers.numerics.mixture.joint_errors import is_far, joint_errors
 from dask_outliers.numerics.mixture.margins import FARTHEST, Coding
 from dask_outliers.numerics.mixture.rates import Rates
 
 _BROKEN_ORDER = 10.0  # the log ratio for a broken inequality: enough to outweigh the rate of levels
+_IN_KNOT = 16.0  # and for a row in a knot: enough to outweigh the rate of such rows in any sample
 
 
 def _excess(rows: Rows) -> Array:
@@ -68,6 +69,13 @@ def weigh(
     if screen:
         return _screened(rows, rates.shared_forms, rates.plain)
     return _in_full(rows, rates.shared_forms)
+
+
+def with_knot(evidence: Evidence, rows: Array) -> Evidence:
+    """Add that some rows are wrong as a whole, since they lie in a knot."""
+    cells = np.zeros((len(rows), evidence.away.shape[1]), bool)
+    knot = Joint(rows, np.full(len(rows), ROW), np.full(len(rows), _IN_KNOT), cells, cells)
+    return evidence._replace(joint=joined(evidence.joint, [knot]))
 
 
 def with_orders(evidence: Evidence, values: Array, orders: list[tuple[int, int]]) -> Evidence:
