@@ -44,7 +44,7 @@ def spoil(truth: pd.DataFrame, errors: float, seed: int) -> tuple[pd.DataFrame, 
 
 
 def imputations(given: pd.DataFrame, methods: list[str]) -> Iterator[tuple[str, np.ndarray]]:
-    model = given.outliers.fit(transform="log")
+    model = given.outliers.fit("cellwise", transform="log")
     for method in methods:
         yield f"`{method}`", given.outliers.impute(model, method)[given.columns].to_numpy()
     for name, imputer in peers().items():

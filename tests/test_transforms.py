@@ -94,6 +94,7 @@ def test_auto_in_a_mapping_whatever_the_partitions(either_path):
 
 
 @many_flags
+@pytest.mark.filterwarnings("ignore:the transform cannot take")
 def test_ratios_are_the_same_under_auto():
     frame = np.exp(normal(500) + 5)[["x0", "x1"]]
     frame.loc[::10, "x0"] = 0

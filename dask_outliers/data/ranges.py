@@ -186,9 +186,11 @@ def _factors(name: Hashable, factors: Any) -> tuple[float, ...]:
 
 
 def _within(domain: Domain, low: float, high: float) -> Domain:
-    """The domain, without the limits that the user's bounds replace."""
+    """The domain, without the limits that the user's bounds replace. (None, None) lifts both."""
     if domain.kind == "category":
         return domain
+    if (low, high) == (-np.inf, np.inf):
+        return replace(domain, low=low, high=high)
     return replace(
         domain,
         low=domain.low if low == -np.inf and domain.low < high else -np.inf,
