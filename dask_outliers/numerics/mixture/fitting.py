@@ -15,7 +15,7 @@ from dask_outliers.numerics.mixture.giants import with_giants
 from dask_outliers.numerics.mixture.learning import Prior
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 from dask_outliers.numerics.mixture.populations import Clusters, fewest_rows
-from dask_outliers.numerics.mixture.rates import Rates, grossly_wrong
+from dask_outliers.numerics.mixture.rates import Odds, Rates, grossly_wrong
 from dask_outliers.numerics.mixture.weighing import weigh
 
 #: The steps of EM before each weighing of the errors. More overfit: the members are averaged.
@@ -33,6 +33,8 @@ _MODEL_CELLS = 2_000_000  # in the scatters of all groups, which bounds a model 
 _NO_GAIN = 0.002  # nats a row: classes that gain less on other rows are not worth their cost
 _TRIM = 0.015  # half the errors that a file commonly has: more would cut into its true tails
 _USUAL = 3.5  # spreads from its median: a value so near is no reason to doubt its row
+_SURE = 0.5  # the chance, under one class, that a given cell is the error of its row
+_MOSTLY = 2 / 3  # of the rows outside the core; where populations lie there, it is far less
 _FILL_DF = 20.0  # lighter tails than for judging: a remote record is then taken at its word
 _MOMENTS_DF = 200.0  # as good as normal
 
@@ -117,6 +119,16 @@ def _most_of(groups: Array, rows: Array) -> Array:
     return rows | (np.bincount(groups, rows) < np.bincount(groups) / 2)[groups]
 
 
+def _scattered(evidence: Evidence, odds: Odds, groups: Array) -> Array:
+    """The rows with one wrong cell, where too few are wrong in that way to be a population."""
+    singles = evidence.singles
+    sure = odds.forms.sum(axis=1) * logistic(odds.log_odds[singles.row]) > _SURE
+    rows = singles.row[sure]
+    way = (groups[rows] * evidence.away.shape[1] + singles.variable[sure]) * 2 + singles.side[sure]
+    few = np.bincount(way)[way] < fewest_rows(np.bincount(groups))[groups[rows]]
+    return np.isin(np.arange(len(groups)), rows[few])
+
+
 def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> tuple[Fit, Array]:
     """One class for each group, and the rows that more classes may be started from.
 
@@ -135,7 +147,11 @@ def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> 
     prior = replace(prior, coding=_reaching(coding, rows.take(start & (usual | ~outside))))
     rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
     evidence = Fit(prior, single, rates).weigh(values, groups)
-    start &= ~grossly_wrong(evidence, rates.fitted(evidence, groups).odds(evidence, groups))
+    odds = rates.fitted(evidence, groups).odds(evidence, groups)
+    scattered = outside & _scattered(evidence, odds, groups)
+    # Unless they are most of what lies outside the core, one class is too crude to judge them.
+    one_cloud = np.bincount(groups, scattered) > _MOSTLY * np.bincount(groups, outside)
+    start &= ~grossly_wrong(evidence, odds) & ~(scattered & one_cloud[groups])
     start = _most_of(groups, start)
     single = prior.iterate(single, rows, start * 1.0, ROUNDS[-1])
     return Fit(replace(prior, whole=single.scatter), single, rates), start

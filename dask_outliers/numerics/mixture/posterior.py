@@ -21,12 +21,13 @@ def _wishart_root(rng: np.random.Generator, df: Array, d: int) -> Array:
 def redrawn(coding: Coding, classes: Classes, observed: Array, copy: int, seed: int) -> Classes:
     """One member, which the copies take in turn, with all its parameters drawn.
 
-    A class counts as the rows that have the least `observed` variable of its group.
+    A class counts as the rows that have the least `observed` variable of its group. That share is
+    squared, since gaps gather in some classes, and those are the ones that fill.
     """
     rng = np.random.default_rng(seed)
     own = classes.of_member(copy % classes.n_members)
     n_classes, d = own.center.shape
-    n_rows = np.maximum(own.count * observed[own.group], 1)
+    n_rows = np.maximum(own.count * observed[own.group] ** 2, 1)
     root = np.linalg.cholesky(own.scatter)
     center = own.center + (root @ rng.standard_normal((n_classes, d, 1)))[..., 0] / np.sqrt(
         n_rows[:, None] + 1
