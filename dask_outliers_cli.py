@@ -52,6 +52,13 @@ Outliers = Annotated[
 Fill = Annotated[
     str, _option("HOW", "mean, draw or donor. Default: means for amounts, draws for the rest.")
 ]
+Rules = Annotated[One, _option("FILE", "Edit rules: text, validate's YAML or CSV, or Banff's.")]
+Reliability = Annotated[
+    Many, _option("A=WEIGHT", "A heavier column is changed less readily, and inf never: staff=2.")
+]
+Bounds = Annotated[
+    Many, _option("A=LOW:HIGH", "Short for two rules: age=0:120, or age=0: for one.")
+]
 Prefix = Annotated[str, _option("TEXT", "Goes before the name of each new column.")]
 Scheduler = Annotated[
     str, _option("WHERE", "threads (the default), cluster for a local one, or an address.")
@@ -112,6 +119,9 @@ def run(
     not_applicable: Annotated[
         Many, _option("CODES", "True answers outside the model: 0, wages=0, or none.")
     ] = None,
+    rules: Rules = None,
+    reliability: Reliability = None,
+    bounds: Bounds = None,
     seed: Annotated[int, _option("N", "Seeds the fit's sample, and the draws.")] = 0,
     outliers: Outliers = "keep",
     fill: Fill = "auto",
@@ -138,6 +148,9 @@ def score(
     model: Annotated[Path, _option("FILE", "The model.json of an earlier run.", "--model", "-m")],
     out: Out,
     missing: Annotated[Many, _option("CODES", "Further codes or words for no answer.")] = None,
+    rules: Rules = None,
+    reliability: Reliability = None,
+    bounds: Bounds = None,
     outliers: Outliers = "keep",
     fill: Fill = "auto",
     prefix: Prefix = "",

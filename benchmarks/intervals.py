@@ -1,12 +1,14 @@
 """How often the 95% intervals from `impute_multiple` cover the truth, over simulated files.
 
-python benchmarks/intervals.py [--files 1000]
+python benchmarks/intervals.py [--files 1000] [--cases kinds rules]
 """
 
 from __future__ import annotations
 
 import argparse
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,14 @@ import dask_outliers
 
 ROWS = 500
 COPIES = 10
+RULES = "goods + services = sales; goods >= 0; services >= 0; exports <= 0.5 * sales"
+
+
+class Case(NamedTuple):
+    draw: Callable[[int, np.random.Generator], pd.DataFrame]
+    figures: Callable[[pd.DataFrame], pd.DataFrame]
+    incomplete: tuple[str, ...]
+    rules: str | None
 
 
 def population(n: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -33,6 +43,21 @@ def population(n: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
+def accounts(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Firms that pass RULES. For many, the cap on exports is within their usual spread."""
+    size = rng.normal(size=3 * n)
+    noise = np.exp(0.5 * size + [[0.3], [0.5], [0.5]] * rng.normal(size=(3, 3 * n)))
+    goods, services, exports = np.round(noise * [[600], [300], [350]])
+    frame = pd.DataFrame({"staff": np.exp(3 + 0.7 * size), "goods": goods, "services": services})
+    frame = frame.assign(sales=goods + services, exports=exports)
+    return frame[frame["exports"] <= 0.5 * frame["sales"]].head(n).reset_index(drop=True)
+
+
+def ruled_figures(frame: pd.DataFrame) -> pd.DataFrame:
+    names = {"services": "Under rules: a part of a sum", "exports": "Under rules: a capped amount"}
+    return frame[list(names)].rename(columns=names)
+
+
 def figures(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
@@ -43,27 +68,37 @@ def figures(frame: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def covered(seed: int, truth: pd.Series) -> pd.Series:
+def covered(seed: int, case: Case, truth: pd.Series) -> pd.Series:
     """Larger firms leave more cells blank: from 15% to 45% of each of three columns."""
     rng = np.random.default_rng(seed)
-    frame = population(ROWS, rng)
+    frame = case.draw(ROWS, rng)
     chance = 0.15 + 0.3 * frame["staff"].rank(pct=True)
-    for name in ("investment", "form", "margin"):
+    for name in case.incomplete:
         frame[name] = frame[name].mask(rng.random(ROWS) < chance)
-    model = frame.outliers.fit(columns=list(frame))
-    copies = [figures(copy) for copy in frame.outliers.impute_multiple(model, COPIES, seed=seed)]
+    model = frame.outliers.fit(columns=list(frame), rules=case.rules)
+    copies = list(map(case.figures, frame.outliers.impute_multiple(model, COPIES, seed=seed)))
     pooled = dask_outliers.pool([c.mean() for c in copies], [c.sem() ** 2 for c in copies])
     return (truth >= pooled.lower) & (truth <= pooled.upper)
+
+
+CASES = {
+    "kinds": Case(population, figures, ("investment", "form", "margin"), None),
+    "rules": Case(accounts, ruled_figures, ("goods", "services", "exports"), RULES),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--files", type=int, default=1000)
-    seeds = range(1, parser.parse_args().files + 1)
+    parser.add_argument("--cases", nargs="+", default=list(CASES), choices=list(CASES))
+    options = parser.parse_args()
     warnings.simplefilter("ignore", dask_outliers.DataWarning)
-    truth = figures(population(4_000_000, np.random.default_rng(0))).mean()
-    shares = pd.DataFrame([covered(seed, truth) for seed in seeds]).mean()
-    print_table([{"Figure": name, "Covered": f"{share:.1%}"} for name, share in shares.items()])
+    lines = []
+    for case in (CASES[name] for name in options.cases):
+        truth = case.figures(case.draw(4_000_000, np.random.default_rng(0))).mean()
+        found = pd.DataFrame([covered(seed, case, truth) for seed in range(1, options.files + 1)])
+        lines += [{"Figure": name, "Covered": f"{x:.1%}"} for name, x in found.mean().items()]
+    print_table(lines)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ from dask_outliers.methods.student_t import StudentT
 from dask_outliers.methods.trc import TRC
 from dask_outliers.methods.waid import WAID
 from dask_outliers.model.model import Model, load
+from dask_outliers.rules.collection import Rules
 from dask_outliers.verbs.pooling import pool
 
 __version__ = "0.1.0"
@@ -48,6 +49,7 @@ __all__ = [
     "Model",
     "Normal",
     "Outliers",
+    "Rules",
     "ScaleRatio",
     "StudentT",
     "datasets",

@@ -48,7 +48,7 @@ def test_the_sample_is_bounded_fair_and_free_of_the_partitioning():
     frame = pd.DataFrame({"x": np.arange(20_000.0), "g": np.arange(20_000) >= 19_900})
     samples = []
     for data, seed in [(frame, 0), (split(frame, [0, 1, 7000]), 0), (frame, 1)]:
-        with opened(data, by="g", seed=seed) as source:
+        with opened(data, by="g", seed=seed) as (source, _):
             samples.append(source.sample)
     first, same, other = samples
     np.testing.assert_array_equal(first.values, same.values)

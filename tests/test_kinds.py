@@ -226,7 +226,7 @@ def test_kinds_and_rules_are_saved(tmp_path):
     model.save(tmp_path / "model.json")
     loaded = dask_outliers.load(tmp_path / "model.json")
     assert repr(loaded) == repr(model)
-    assert model.rules.skips
-    assert model.rules.orders
+    assert model.ruleset.skips
+    assert model.ruleset.orders
     assert model.relations
     pd.testing.assert_frame_equal(*(frame.outliers.impute(m, "draw") for m in (model, loaded)))

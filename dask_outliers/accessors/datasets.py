@@ -14,13 +14,15 @@ from dask_outliers.accessors.records import Records
 from dask_outliers.data.roles import as_names
 from dask_outliers.errors import DataError
 from dask_outliers.model.model import Model
+from dask_outliers.rules.checking import Checks
+from dask_outliers.rules.collection import as_rules
 
 #: The arguments that may name variables.
 _NAMING = ("columns", "column", "weights", "by", "covariates", "id", "predictions", "truth")
 #: The arguments that may be Datasets themselves.
 _OTHER_FILES = ("treated", "donors")
 _REWRITING = ("impute", "winsorize", "impute_multiple")
-_ADDING = ("score", "detect", "prioritize", "impact", "influence")
+_ADDING = ("check", "score", "detect", "prioritize", "impact", "influence")
 _SHOWING = ("plot", "report")
 _TRUTH = "<truth>"
 
@@ -32,6 +34,8 @@ def _names(given: Mapping[str, Any], dataset: xr.Dataset) -> list[Hashable]:
         roles = model.layout.roles
         optional = [*as_names(roles.weights), *as_names(roles.id)]
         names += [*roles.scored, *(name for name in optional if name in dataset.variables)]
+    if given.get("rules") is not None:
+        names += Checks.of(as_rules(given["rules"]), list(dataset.variables)).columns
     for option in _NAMING:
         value: Any = given.get(option)
         if isinstance(value, Mapping):

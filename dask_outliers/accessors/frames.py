@@ -14,7 +14,9 @@ from dask_outliers.fitting import fit as fitting
 from dask_outliers.methods import registry
 from dask_outliers.methods.base import Method
 from dask_outliers.model.model import Model
+from dask_outliers.rules.collection import RuleSource
 from dask_outliers.verbs import (
+    checks,
     comparison,
     edits,
     evaluation,
@@ -90,6 +92,8 @@ class Outliers:
         missing_values: Codes = None,
         not_applicable: Codes = None,
         kinds: Mapping[Any, str] | None = None,
+        rules: RuleSource | None = None,
+        reliability: Mapping[Any, float] | None = None,
         id: Hashable | None = None,
         seed: int = 0,
         cache: bool | Literal["auto"] = "auto",
@@ -131,6 +135,13 @@ class Outliers:
             For some variables, the kind that the fit is to take them for: "measure" (any real
             number), "amount" (never negative), "share" (from 0 to 1, or to 100), "count",
             "ordinal" (only the values seen) or, for "mixture", "category". New values keep to it.
+        rules : Rules, str, list of str or path, optional
+            Edit rules. A record that fails one is flagged, its cells in that rule stay out of the
+            fit, and new values keep to them. A column that is no variable may be in a rule, and
+            is never changed.
+        reliability : mapping, optional
+            A weight for some variables; the others have 1. A heavier cell is changed less readily
+            to mend a rule, and one of weight `inf` is never changed.
         id : label, optional
             A column that names each record. It is carried into edits and keys random draws.
             A record whose id is missing has its draws keyed on its values.
@@ -184,11 +195,45 @@ class Outliers:
             missing_values=missing_values,
             not_applicable=not_applicable,
             kinds=kinds,
+            rules=rules,
+            reliability=reliability,
             id=id,
             seed=seed,
             cache=cache,
             progress=progress,
         )
+
+    def check(self, rules: RuleSource, *, prefix: str = "") -> Frame:
+        """Find the edit rules that each record fails. It needs no model.
+
+        A rule that a missing cell leaves open does not fail.
+
+        Parameters
+        ----------
+        rules : Rules, str, list of str or path
+            As in `fit`.
+        prefix : str
+            Goes before each new column's name. A name that is already taken is refused.
+
+        Returns
+        -------
+        DataFrame
+            The input with `n_failed`, and `failed`: the names of those rules joined by ", ".
+
+        Raises
+        ------
+        DataError
+            If a rule cannot be read or names no column of the frame, or if no record could pass.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import dask_outliers
+        >>> forms = pd.DataFrame({"a": [1, 2, None], "b": [2, 2, 2], "total": [3, 3, 3]})
+        >>> forms.outliers.check("parts: a + b = total")["failed"].tolist()
+        ['', 'parts', '']
+        """
+        return checks.check(self._frame, rules, prefix)
 
     def score(
         self, model: Model, *, cells: bool = False, populations: bool = False, prefix: str = ""
@@ -221,6 +266,8 @@ class Outliers:
             - `p_value`: its tail probability, not adjusted for the number of rows.
             - `posterior`, for "mixture", "cellwise" and "contaminated-normal": the probability of
               an error.
+            - `n_failed`, if the fit was given rules: how many of those the record fails. It is
+              flagged for that, and also if no values for its gaps would let it pass.
             - `robust_weight`, for "contaminated-normal", "student-t" and "waid".
 
             In place of `distance2` and `p_value`, "epidemic" gives `infection_time`, "waid" gives
@@ -307,7 +354,7 @@ class Outliers:
               the record, `suggested` is the exact repair.
             - `rank`: 1 for the most suspect cell of the record.
             - `reason`: a slip ("power of ten: ...", "unit factor: ...", "sign", "swapped with
-              ...", "transposed digits"), a relation ("breaks total = a + b"), "far from its
+              ...", "transposed digits"), a rule ("breaks parts"), "far from its
               prediction", or "ambiguous: ...".
             - `alternative`: another variable that would explain the record about as well, if any.
             - `distance2`, `p_value`: the record as it stands.
@@ -388,6 +435,8 @@ class Outliers:
         DataFrame
             The completed input, with a categorical `<column>_status` for each variable:
             "observed", "imputed", "edited", "winsorized", "not_applicable" or "unfilled".
+            If the fit was given rules, `unsolved` marks the records that could not be made to pass
+            them. Unless outliers are kept, all others pass.
 
         Examples
         --------

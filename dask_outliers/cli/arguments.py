@@ -6,18 +6,20 @@ import ast
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from dask_outliers.data.domains import KINDS
 from dask_outliers.errors import DataError, nearest
 from dask_outliers.methods import registry
 from dask_outliers.methods.base import Method
+from dask_outliers.rules import syntax
+from dask_outliers.rules.collection import Rule, Rules, as_public, as_rules
 
 _FLAGS = {"missing_values": "missing"}
 _KEYWORD = re.compile(
     r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
-    r"|kinds|fill|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)"
+    r"|kinds|rules|reliability|fill|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)"
     r"=(?:\[(.*?)\]|(?=(\S?)))"
 )
 
@@ -95,6 +97,39 @@ def kinds(given: Sequence[str] | None, known: Sequence[str]) -> dict[str, str]:
             raise DataError(f"--kinds: there is no kind {kind!r}. {nearest(kind, KINDS)}")
         found[column(name, known, "--kinds")] = kind
     return found
+
+
+def reliability(given: Sequence[str] | None, known: Sequence[str]) -> dict[str, float]:
+    """Items such as `staff=2` by column."""
+    found = {}
+    for item in split(given):
+        name, _, word = item.rpartition("=")
+        weight = math.inf if word.strip().lower() == "inf" else number(word)
+        if not name or weight is None:
+            raise DataError(f"--reliability takes a column and a weight, as staff=2, not {item!r}.")
+        found[column(name, known, "--reliability")] = weight
+    return found
+
+
+def _bounds(item: str) -> Iterator[Rule]:
+    name, _, ends = (part.strip() for part in item.rpartition("="))
+    words = ends.split(":")
+    numbers = all(number(word) is not None for word in words if word)
+    if not (name and len(words) == 2 and any(words) and numbers):
+        raise DataError(f"--bounds takes a column and its limits, as age=0:120, not {item!r}.")
+    for word, sign, end in zip(("min", "max"), (">=", "<="), words, strict=True):
+        if end:
+            node = syntax.apply(sign, syntax.column(name), syntax.value(float(end)))
+            yield Rule(f"{name}_{word}", syntax.text(node), "--bounds")
+
+
+def rules(file: str | None, bounds: Sequence[str] | None) -> Rules:
+    """Those of --rules and --bounds. The limits of a column replace any of the same name."""
+    limits = {rule.name: rule for item in split(bounds) for rule in _bounds(item)}
+    own = as_rules(file)
+    if file is not None and not own:
+        raise DataError(f"--rules: {file!r} holds no rule. Write one on each line, as age >= 0.")
+    return as_public([*(rule for rule in own if rule.name not in limits), *limits.values()])
 
 
 def is_code(item: str) -> bool:

@@ -32,10 +32,12 @@ from dask_outliers.errors import (
     DependentColumnError,
     check_choice,
 )
+from dask_outliers.fitting.given import extended
 from dask_outliers.io.output import drafting
 from dask_outliers.io.reader import open_table
 from dask_outliers.methods.base import Method
 from dask_outliers.model.model import Model, load
+from dask_outliers.rules.collection import as_rules
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 _WRONG_PATH = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError)
@@ -116,13 +118,23 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
             plan.leave_out(str(error.column), reason if follows else picking.TOO_MANY_LABELS)
 
 
+def _with_rules(options: Options) -> tuple[Options, list[Path]]:
+    """The options with their rules read, and the files that the results must not replace."""
+    inputs = [
+        *_paths(options["file"]),
+        *([Path(options["rules"]).expanduser()] if options["rules"] else []),
+    ]
+    return options | {"rules": arguments.rules(options["rules"], options["bounds"])}, [
+        x for x in inputs if os.path.exists(x)
+    ]
+
+
 def _run(options: Options, flags: Sequence[str]) -> Options:
     method = arguments.method(options["method"], options["settings"], flags)
     words = [item for item in arguments.split(options["missing"]) if not arguments.is_code(item)]
+    options, inputs = _with_rules(options)
     with (
-        drafting(
-            Path(options["out"]), _paths(options["file"]), overwrite=options["overwrite"]
-        ) as drafts,
+        drafting(Path(options["out"]), inputs, overwrite=options["overwrite"]) as drafts,
         _scheduler(options["scheduler"]),
     ):
         source = _open(options, words)
@@ -140,7 +152,8 @@ def _text_keys(layout: Layout) -> list[str]:
 
 def _score(options: Options) -> Options:
     model = load(options["model"])
-    inputs = [*_paths(options["file"]), Path(options["model"]).expanduser()]
+    options, inputs = _with_rules(options)
+    inputs.append(Path(options["model"]).expanduser())
     with (
         drafting(Path(options["out"]), inputs, overwrite=options["overwrite"]) as drafts,
         _scheduler(options["scheduler"]),
@@ -152,6 +165,9 @@ def _score(options: Options) -> Options:
         }
         if renamed := {old: new for old, new in names.items() if old not in (None, new)}:
             source = replace(source, frame=source.frame.rename(columns=renamed))
+        if options["rules"] or options["reliability"]:
+            weights = arguments.reliability(options["reliability"], list(source.frame.columns))
+            model = extended(model, as_rules(options["rules"]), weights, schema(source.frame))
         return write_results(source, model, Plan(), drafts, options)
 
 

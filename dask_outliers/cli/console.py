@@ -19,6 +19,7 @@ from dask_outliers.methods.registry import AUTO, METHODS
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _PIPE_WIDTH = 200
+_MOST_RULES = 5  # fit on a line
 
 
 def _plain(text: object, style: str = "") -> Text:
@@ -79,6 +80,12 @@ def show_summary(summary: Mapping[str, Any], out: str) -> None:
     if summary["worst"]:
         say("The worst, worst first:")
         _show_worst(summary["worst"])
+    if summary.get("n_failing"):
+        failures = sorted(summary["failures"].items(), key=lambda pair: -pair[1])
+        most = ", ".join(f"{name} ({count:,})" for name, count in failures[:_MOST_RULES] if count)
+        say(f"{summary['n_failing']:,} records fail a rule. Most often failed: {most}.")
+    elif "n_failing" in summary:
+        say("No record fails a rule.")
     if summary["n_unjudged"]:
         say(f"{summary['n_unjudged']:,} records have no value to judge.")
     if "n_edits" in summary:

@@ -26,7 +26,7 @@ class Plan:
     def leave_out(self, name: str, reason: str) -> None:
         self.left_out[name] = reason
         self.fit["columns"].remove(name)
-        for by_column in ("missing_values", "not_applicable", "transform", "kinds"):
+        for by_column in ("missing_values", "not_applicable", "transform", "kinds", "reliability"):
             self.fit[by_column].pop(name, None)
 
 
@@ -112,6 +112,8 @@ def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bo
     plan, known = Plan(), list(rows.columns)
     fit = plan.fit
     fit["kinds"] = arguments.kinds(options.get("kinds"), known)
+    fit["rules"] = options.get("rules")
+    fit["reliability"] = arguments.reliability(options.get("reliability"), known)
     taken = _roles(plan, rows, options)
     items = [item for item in arguments.split(options.get("missing")) if arguments.is_code(item)]
     if not fit["columns"]:
@@ -122,6 +124,7 @@ def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bo
             f"--kinds names {listing(unchecked)}, which is not among the columns that are "
             "checked. Add it to --columns and give it no other role, or drop it from --kinds."
         )
+    fit["reliability"] = {n: w for n, w in fit["reliability"].items() if n in fit["columns"]}
     checked = [name for name in fit["columns"] if holds_numbers(rows[name])]
     numeric = [*checked, *(name for name in fit["covariates"] if holds_numbers(rows[name]))]
     missing = fit["missing_values"] = arguments.codes(items, known, numeric, "--missing")

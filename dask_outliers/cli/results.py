@@ -11,6 +11,7 @@ from typing import Any
 from dask_outliers.cli import arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
 from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.fitting.given import mostly_failed
 from dask_outliers.io.output import NAMES, Drafts
 from dask_outliers.model.model import Model
 from dask_outliers.report import description
@@ -55,7 +56,16 @@ def write_results(
         source.frame, model, drafts, source.kind, gatherer, **treatment
     )
     model.save(drafts.path("model.json"))
+    model.rules.write(drafts.path("rules.txt"))
     cautions = [*plan.warnings, *found.cautions.warnings(model, fitted_here=bool(plan.fit))]
+    tally = found.tally
+    if not plan.fit:  # the fit has said this of its own file
+        cautions += mostly_failed(model.program.checks, tally.shares)
+    if found.counts["unsolved"]:
+        cautions.append(
+            f"{found.counts['unsolved']:,} records could not be made to pass the rules. They are "
+            "marked in the column unsolved of the imputed file: correct them by hand."
+        )
     if gatherer and gathered:
         left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
         notes = (*source.notes, *plan.choices, *left_out)
@@ -91,6 +101,12 @@ def write_results(
         "n_outliers": counts["outliers"],
         "n_unjudged": counts["unjudged"],
     }
+    if model.ruleset.given:
+        summary["n_failing"] = int(tally.n_failing)
+        summary["failures"] = dict(
+            zip(model.program.checks.names, tally.failed.tolist(), strict=True)
+        )
+        summary["n_unsolved"] = counts["unsolved"]
     if model.predicts:
         changed = counts["edited"] + counts["winsorized"]
         summary |= {

@@ -13,7 +13,7 @@ import pandas as pd
 from dask_outliers.cli.cautions import Cautions
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import chunks
-from dask_outliers.editing import donors, examination, statuses
+from dask_outliers.editing import donors, examination
 from dask_outliers.editing.examination import Columns, Examination
 from dask_outliers.engine.maps import assembled, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
@@ -21,6 +21,7 @@ from dask_outliers.io.output import Drafts, PartedTable
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.merging import merge
 from dask_outliers.report.findings import Gathered, Gatherer
+from dask_outliers.rules.checking import Tally
 from dask_outliers.verbs import edits, imputation, scores
 
 _PART_ROWS = 50_000  # in a part of an output: bounds the memory of a task
@@ -35,12 +36,16 @@ class Findings:
     counts: Counter[str]
     worst: list[dict[str, Any]]
     cautions: Cautions
+    tally: Tally
 
     def merge(self, others: Sequence[Findings]) -> Findings:
         worst = [record for part in (self, *others) for record in part.worst]
         worst.sort(key=lambda record: (-record["outlier_score"], record["row"]))
         counts = sum((part.counts for part in others), self.counts)
-        return Findings(counts, worst[:_N_WORST], self.cautions.merge([p.cautions for p in others]))
+        cautions = self.cautions.merge([part.cautions for part in others])
+        return Findings(
+            counts, worst[:_N_WORST], cautions, merge([x.tally for x in (self, *others)])
+        )
 
 
 def _as_written(cell: dict[Any, Any], prefix: str) -> dict[str, Any]:
@@ -73,7 +78,7 @@ class _Verbs:
         check_free(rows, list(pieces[0]))
         tables = {"scores": assembled(rows, pieces)}
         if self.model.predicts:
-            check_free(rows, statuses.names(self.model.columns, prefix))
+            check_free(rows, imputation.added_names(self.model, prefix))
             # Imputing comes first, so that the edits find its suspects.
             pieces = [self._imputed(exam) for exam in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
@@ -88,7 +93,7 @@ class _Verbs:
         blocks = chunks(rows, self.model.layout.block_rows)
         return rows, [Examination(self.model, block, offset + at) for at, block in blocks]
 
-    def findings(self, tables: dict[str, pd.DataFrame]) -> Findings:
+    def findings(self, tables: dict[str, pd.DataFrame], exams: list[Examination]) -> Findings:
         scored = tables["scores"]
         prefix = self.prefix
         id_name = self.model.layout.roles.id
@@ -108,12 +113,16 @@ class _Verbs:
             for row, cell in zip(first.index, first.to_dict("records"), strict=True):
                 worst[row] |= _as_written(cell, prefix)
             for name in self.model.columns:
-                tally = tables["imputed"][f"{prefix}{name}_status"].value_counts()
-                counts.update({status: int(count) for status, count in tally.items()})
+                found = tables["imputed"][f"{prefix}{name}_status"].value_counts()
+                counts.update({status: int(count) for status, count in found.items()})
+            if self.model.ruleset.given:
+                counts["unsolved"] = int(tables["imputed"][f"{prefix}unsolved"].sum())
             if self.donation:
                 counts["donated"] = int(tables["imputed"][f"{prefix}donor"].count())
         cautions = Cautions.of(scored, tables.get("imputed"), self.model, prefix)
-        return Findings(counts, list(worst.values()), cautions)
+        return Findings(
+            counts, list(worst.values()), cautions, merge([Tally.of(x.truths) for x in exams])
+        )
 
 
 def _write(
@@ -128,7 +137,7 @@ def _write(
     gathered = merge([gatherer.of(exam) for exam in exams]) if gatherer else ()
     for name, table in tables.items():
         files[name].write(table, offset)
-    return verbs.findings(tables), gathered
+    return verbs.findings(tables, exams), gathered
 
 
 def _donation(frame: Frame, model: Model, outliers: str, prefix: str) -> donors.Donation:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from dask_outliers.data import table as tables
+from dask_outliers.data.table import Table
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, frozen
 
@@ -45,12 +47,15 @@ class Cells:
         Numeric covariates, category dummies and then the modelled variables, on the model's
         scale. NaN stands for a cell that the model does not see.
     groups : (n,) int
+    table
+        The columns that rules read, as they were reported.
     """
 
     given: Sequence[Array] | Array
     outside: Sequence[Array | None] | Array
     columns: Sequence[Array] | Array
     groups: Array
+    table: Table = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -90,6 +95,7 @@ class Cells:
             [None if cells is None else cells[rows] for cells in self.outside],
             [column[rows] for column in self.columns],
             self.groups[rows],
+            tables.take(self.table, rows),
         )
 
     def rows_unlike(self, other: Cells) -> Array:

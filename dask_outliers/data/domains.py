@@ -57,6 +57,11 @@ class Domain:
     def discrete(self) -> bool:
         return self.closed or self.kind == "count"
 
+    def rounded(self, values: Array) -> Array:
+        """With no more decimals than the column has."""
+        per_unit = round(1 / self.step) if self.step else 0
+        return np.rint(values * per_unit) / per_unit + 0.0 if per_unit else values
+
     def nearest(self, values: Array) -> Array:
         """The nearest level of an ordinal, or whole count. Other values stay."""
         if not self.closed:

@@ -13,6 +13,7 @@ from pandas.api import types
 
 from dask_outliers.errors import DataError
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.tolerances import DOUBLE
 
 _NUMBER_OBJECTS = {"decimal", "floating", "integer", "mixed-integer-float"}
 
@@ -95,6 +96,23 @@ def spacing(value: float, dtype: Any) -> float:
     stored = _stored(dtype)
     step = float(np.spacing(stored.type(abs(value)) if stored.kind == "f" else abs(value)))
     return max(step, 1.0) if stored.kind in "iu" else step
+
+
+def precision(dtype: Any) -> float:
+    """The relative error of a sum of values of a column of numbers."""
+    stored = _stored(dtype)
+    return 2 * float(np.finfo(stored).eps) if stored.kind == "f" and stored.itemsize < 8 else DOUBLE
+
+
+def places_per_unit(dtype: Any) -> float:
+    """How many values of a column of numbers lie in one unit; 0 for floats."""
+    if _is_arrow_decimal(dtype):
+        return 10.0**dtype.pyarrow_dtype.scale
+    return float(_stored(dtype).kind in "iu")
+
+
+def holds_blanks(dtype: Any) -> bool:
+    return not (isinstance(dtype, np.dtype) and dtype.kind in "iub")
 
 
 def with_values(column: pd.Series, rows: Array, values: Array) -> Any:

@@ -192,4 +192,4 @@ class Layout:
             outside[j, rows] &= np.isnan(seen) & bool(variable.not_applicable)
             if inapplicable is not None:
                 outside[j, rows] |= inapplicable
-        return Cells(amounts, outside, values, cells.groups)
+        return Cells(amounts, outside, values, cells.groups, cells.table)

@@ -81,6 +81,9 @@ class Variable:
 
     def rewritten(self, column: pd.Series, rows: Array, values: Array) -> Any:
         """A copy of the column's array with other values, as `floats` gives them, in some rows."""
+        if (blank := np.isnan(values)).any():
+            column = column.mask(np.isin(np.arange(len(column)), rows[blank]))
+            return self.rewritten(column, rows[~blank], values[~blank])
         if self.labels is None:
             return with_values(column, rows, values)
         own = getattr(column.dtype, "categories", None)
@@ -129,7 +132,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of a fit. `covariates` are the numeric ones, and `categorical` the others."""
+    """The columns of a fit. `covariates` are the numeric ones, and `categorical` the others.
+
+    `consulted` are the columns that only rules read.
+    """
 
     variables: tuple[Variable, ...]
     covariates: tuple[Variable, ...] = ()
@@ -137,6 +143,7 @@ class Roles:
     by: tuple[Hashable, ...] = ()
     weights: Hashable | None = None
     id: Hashable | None = None
+    consulted: tuple[Hashable, ...] = ()
 
     @property
     def columns(self) -> list[Hashable]:
@@ -170,7 +177,9 @@ class Roles:
     @property
     def scored(self) -> list[Hashable]:
         """The columns that scoring reads."""
-        return list(dict.fromkeys([*self.columns, *self.covariate_names, *self.by]))
+        return list(
+            dict.fromkeys([*self.columns, *self.covariate_names, *self.by, *self.consulted])
+        )
 
     @property
     def fitted(self) -> list[Hashable]:

@@ -2,136 +2,212 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from dask_outliers.data.cells import MISSING, NOT_APPLICABLE, SUSPECT
 from dask_outliers.data.dtypes import representable
-from dask_outliers.data.ranges import Range
 from dask_outliers.editing import statuses
-from dask_outliers.editing.constraints import constrain
-from dask_outliers.editing.mending import out_of_range
+from dask_outliers.editing.settling import Settler
 from dask_outliers.editing.treatment import Treatment
-from dask_outliers.numerics.arrays import Array
-from dask_outliers.rules.relations import deduce
-from dask_outliers.rules.ruleset import RuleSet
-
-_TINY = 1e-100  # so that a cell of 0 can move, and a column outside all relations divides
-_RANK = 1e-12  # relations that agree to this, on the free cells, count as one
+from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.rules.program import Demand
 
 
-class Treated(NamedTuple):
-    """(variables, n) arrays: the new values, which count where `statuses.changed`, and statuses."""
+@dataclass(frozen=True, eq=False)
+class Treated:
+    """Some rows at the end of their treatment.
+
+    Attributes
+    ----------
+    new, status : (variables, n)
+        The new values count where `statuses.changed`.
+    unsolved : (n,) bool
+        The rows that could not be made to pass the given rules.
+    """
 
     new: Array
     status: Array
+    unsolved: Array
 
 
-def _round(limits: list[Range], amounts: Array, cells: Array) -> None:
-    for j, limit in enumerate(limits):
-        amounts[j, cells[j]] = representable(
-            amounts[j, cells[j]], limit.dtype, limit.least, limit.high
+class _Balance:
+    """A treatment's rows on all the numeric columns, and what may move in them.
+
+    Attributes
+    ----------
+    amounts
+        As they stand.
+    opened
+        The gaps, and the cells that the rules blame.
+    predicted
+        Those of them that the rules alone did not settle.
+    edited
+        The cells that the detector has changed.
+    """
+
+    def __init__(self, work: Treatment) -> None:
+        self.work = work
+        self.standing = standing = work.standing
+        self.model = model = work.model
+        self.reported = standing.reported
+        modelled = model.layout.modelled
+        self.weights = model.ruleset.weights(model.layout.roles)[:, None]
+        self.dependent = np.isin(np.arange(len(self.weights)), model.ruleset.dependent)[:, None]
+        self.opened = (self.reported.missing | (standing.blamed > 0)) & ~standing.blanked
+        self.scaffold = np.zeros_like(self.opened)
+        if model.program.checks:  # what stays unfilled must still be possible to fill
+            self.scaffold[modelled] = work.open & self.reported.missing[modelled]
+            work.with_means()
+        unsettled = self.opened & np.isnan(standing.cells.amounts)
+        amounts = standing.cells.amounts.copy()
+        self.edited = np.zeros_like(unsettled)
+        changeable = np.isfinite(self.weights) | self.reported.missing
+        written = ~np.isnan(work.new) & changeable[modelled]
+        self.edited[modelled] = written & ~unsettled[modelled]
+        amounts[modelled] = np.where(written, work.new, amounts[modelled])
+        for j in np.flatnonzero(model.program.named(len(model.program.checks))).tolist():
+            limit = standing.limits[j]
+            own = self.edited[j]
+            amounts[j, own] = limit.writable(limit.domain.rounded(amounts[j, own]))
+        self.amounts = (
+            model.ruleset.deduce(amounts, self.opened) if model.ruleset.relations else amounts
+        )
+        self.predicted = (unsettled | (self.reported.missing & self.dependent)) & ~np.isnan(
+            self.amounts
         )
 
+    def _believed(self) -> Array:
+        """A suspect that is kept as it was must not drag a new value along a learnt inequality."""
+        modelled = self.model.layout.modelled
+        kept = np.isnan(self.work.trusted[len(self.work.trusted) - len(modelled) :]) & np.isnan(
+            self.work.new
+        )
+        believed = np.ones(self.amounts.shape, bool)
+        believed[modelled] = ~kept | self.standing.cells.not_applicable[modelled]
+        return believed
 
-def _share_out(rules: RuleSet, limits: list[Range], amounts: Array, free: Array) -> None:
-    """Move the `free` cells in proportion to their size, until the relations hold."""
-    equations = [relation.equation for relation in rules.relations]
-    related = np.array([equation.weights for equation in equations]).any(axis=0)
-    gaps = np.array([equation.residual(amounts) for equation in equations]).T
-    rows = np.flatnonzero((np.abs(gaps) > 0).any(axis=1) & free[related].any(axis=0))
-    own = amounts[:, rows]
-    free = free[:, rows]
-    weights = np.array([equation.gradient(own) for equation in equations]).transpose(2, 0, 1)
-    size = np.where(free, np.abs(own) + _TINY, 0).T / np.maximum(np.abs(weights).max(1), _TINY)
-    system = weights * ~np.isnan(gaps[rows, :, None])
-    moves = system * size[:, None]
-    norm = np.sqrt((moves * system).sum(axis=2, keepdims=True))
-    norm[norm == 0] = 1
-    moves /= norm
-    inverse = np.linalg.pinv(moves @ (system / norm).transpose(0, 2, 1), _RANK, hermitian=True)
-    own -= (moves * (inverse @ (np.nan_to_num(gaps[rows, :, None]) / norm))).sum(axis=1).T
-    _round(limits, own, free)
-    for relation in sorted(rules.relations, key=lambda each: -len(each.equation.members)):
-        members = relation.equation.members  # the largest free cell takes the rounding
-        at = np.flatnonzero(free[members].any(0) & ~np.isnan(own[members]).any(0))
-        last = np.zeros_like(free)
-        last[members[np.where(free, np.abs(own), -1)[members].argmax(axis=0)][at], at] = True
-        own = deduce([relation], np.where(last, np.nan, own), last)
-        free[members[:, None], at] = False
-    amounts[:, rows] = own
+    def _off_relations(self) -> Array:
+        """The rows that break a relation, or whose new values their columns cannot hold."""
+        rules = self.model.ruleset
+        unfit = self.out_of_range()
+        for j in rules.dependent:
+            own = self.amounts[j]
+            unfit[j] |= representable(np.nan_to_num(own), self.standing.limits[j].dtype) != own
+        broken = rules.breaches(self.amounts, self.reported.not_applicable) > 0
+        return np.count_nonzero([*broken, *unfit & (self.predicted | self.edited)], axis=0) > 0
 
+    def _to_settle(self) -> Array:
+        """The rows whose new values may break a rule."""
+        program = self.model.program
+        new = self.predicted | self.edited
+        touched = np.zeros(len(self.reported), bool)
+        if program.checks:
+            touched |= (new | (self.opened & ~np.isnan(self.amounts))).any(axis=0)
+        elif program.relations:
+            touched |= new[program.named(program.n_binding)].any(axis=0) & self._off_relations()
+        if len(program) > program.n_binding:
+            rows = np.flatnonzero(program.binds(new).any(axis=0) & ~touched)
+            amounts = np.where(self._believed(), self.amounts, np.nan)[:, rows]
+            failures = program.lenient_failures(self.reported.take(rows), amounts)
+            touched[rows] = (failures & program.binds(new[:, rows])).any(axis=0)
+        return np.flatnonzero(touched & ~self.standing.unsolved)
 
-def _recomputed(rules: RuleSet, amounts: Array, stale: Array) -> Array:
-    """The amounts with `stale` cells deduced afresh, each from its own relation where it can be."""
-    new = np.where(stale, np.nan, amounts)
-    for relation in rules.relations:
-        new = deduce([relation], new, stale & (np.arange(len(new)) == relation.dependent)[:, None])
-    new = rules.deduce(new, stale)
-    return np.where(np.isnan(new), amounts, new)
+    def _stages(self) -> Iterator[tuple[Array, Array | None, Demand]]:
+        """The cells that are free, the weights of those that may give way, and the least demand."""
+        gaps = self.reported.missing & ~np.isnan(self.amounts)
+        lenient = ~self.model.program.named(self.model.program.n_binding)[:, None]
+        free = self.predicted | (self.edited & lenient)
+        yield free, None, Demand.FIRM
+        if self.work.outliers == "keep":
+            yield free | gaps, None, Demand.GIVEN
+            return
+        yield (
+            free | (self.edited & self.standing.vouched & (self.work.outliers == "edit")),
+            None,
+            Demand.FIRM,
+        )
+        # Totals follow their parts, and failing that the cells that were deduced.
+        follows = self.dependent & np.isfinite(self.weights)
+        yield (
+            free,
+            np.where(follows, 1, np.where(self.opened & ~self.edited, 2, np.inf)),
+            Demand.FIRM,
+        )
+        for demand in (Demand.FIRM, Demand.GIVEN):
+            yield free | gaps | self.edited, np.broadcast_to(self.weights, free.shape), demand
 
+    def settle(self) -> Array:
+        """Returns the rows that cannot be made to pass."""
+        left = self._to_settle()
+        settler = Settler(self.model, self.standing.limits, self.reported)
+        for free, weights, demand in self._stages() if len(left) else ():
+            own = settler.take(left)
+            amounts = self.amounts[:, left]
+            free = free[:, left]
+            if weights is not None:
+                further = own.lightest(amounts, free, weights[:, left], demand)
+                stale = further | (free & self.dependent)
+                deduced = self.model.ruleset.deduce(np.where(stale, np.nan, amounts), stale)
+                amounts = np.where(np.isnan(deduced), amounts, deduced)
+                free |= further
+            passes = own.settle(amounts, free, demand)
+            self.amounts[:, left[passes]] = amounts[:, passes]
+            if not len(left := left[~passes]):
+                break
+        return left
 
-def _balanced(work: Treatment, amounts: Array, free: Array, opened: Array) -> Array:
-    """Make the relations hold: by the `free` cells if they can, else by dependent ones."""
-    rules = work.model.rules
-    limits = work.standing.limits
-    predicted = rules.deduce(amounts, opened)
-    free = (free | (opened & np.isnan(amounts))) & ~np.isnan(predicted)
-    amounts = predicted.copy()
-    _share_out(rules, limits, amounts, free)
-    if work.outliers == "keep":
-        return amounts
-    failed = (out_of_range(work.model, limits, amounts) & free).any(axis=0)
-    amounts[:, failed] = predicted[:, failed]
-    for _ in rules.relations:
-        broken = rules.breaches(amounts, work.standing.reported.not_applicable) > 0
-        if not broken.any():
-            break
-        stale = np.zeros(amounts.shape, bool)
-        stale[rules.dependent] = broken | (broken.any(axis=0) & free[rules.dependent])
-        amounts = _recomputed(rules, amounts, stale)
-    return amounts
+    def out_of_range(self) -> Array:
+        """The cells beyond their bounds, or below the range of their transform."""
+        slack = self.model.ruleset.widest_slack
+        beyond = np.abs(self.amounts) >= HUGE
+        for own, values, limit in zip(beyond, self.amounts, self.standing.limits, strict=False):
+            own |= (values < limit.least - slack) | (values > limit.most + slack)
+        return beyond
 
 
 def _within_rules(work: Treatment, fills: bool) -> Treated:
+    balance = _Balance(work)
     standing = work.standing
-    modelled = work.model.layout.modelled
-    given = standing.reported.amounts
-    missing = standing.reported.missing
-    blamed = standing.blamed > 0
-    written = ~np.isnan(work.new)
-    amounts = standing.cells.amounts.copy()
-    amounts[modelled] = np.where(written, work.new, amounts[modelled])
-    if work.model.rules.relations:
-        free = np.zeros_like(missing)
-        free[modelled] = written & (work.state == MISSING)
-        amounts = _balanced(work, amounts, free, missing | blamed)
+    program = work.model.program
+    reported = standing.reported
+    given = reported.amounts
+    unsolved = standing.unsolved.copy()
+    unsolved[balance.settle()] = bool(program.checks)
+    # Given rules outrank a learnt range.
+    bound = program.named(len(program.checks))[:, None]
+    refused = (balance.out_of_range() & ~bound) | unsolved
+    amounts = balance.amounts
     if work.outliers == "keep":
-        amounts = np.where(missing, amounts, given)
-    if not fills:
-        amounts[missing] = np.nan
-    new = ~np.isnan(amounts) & (amounts != given)
-    refused = new & out_of_range(work.model, standing.limits, amounts)
-    new &= ~refused
-    _round(standing.limits, amounts, new)
-    state = standing.reported.state.copy()
-    state[modelled] = np.where(
-        (work.state == NOT_APPLICABLE) & ~standing.cells.not_applicable[modelled] & ~new[modelled],
-        NOT_APPLICABLE,
-        state[modelled],
-    )
+        amounts = np.where(reported.missing, amounts, given)
+    skipped = program.skipped(reported, amounts) & ~unsolved
+    unfilled = balance.scaffold if fills else reported.missing
+    new = ~np.isnan(amounts) & (amounts != given) & ~(refused | skipped | unfilled)
+    for j, limit in enumerate(standing.limits):
+        low = -np.inf if bound[j] else limit.least
+        amounts[j, new[j]] = representable(amounts[j, new[j]], limit.dtype, low, limit.high)
+    new &= amounts != given
+    blanked = standing.blanked & (work.outliers != "keep") & ~unsolved
+    amounts = np.where(new | blanked, amounts, given)
+    state = np.where(skipped, NOT_APPLICABLE, reported.state)
+    blamed = standing.blamed > 0
     replaced = blamed & ~refused & (work.outliers == "replace")
-    state[~missing & ((new & (amounts != given)) | replaced)] = SUSPECT
+    state[(state != MISSING) & (new | blanked | replaced)] = SUSPECT
     pulled = (work.state == SUSPECT).any(axis=0) & ~blamed & (work.outliers == "winsorize")
-    status = statuses.of(state, np.where(missing, new, ~np.isnan(amounts)), pulled)
-    return Treated(amounts[: len(standing.limits)], status[: len(standing.limits)])
+    lost = replaced & np.isnan(balance.amounts) & ~blanked
+    status = statuses.of(state, np.where(reported.missing, new, ~lost), pulled)
+    if program.checks and work.outliers != "keep":
+        rows = np.flatnonzero((new | blanked).any(axis=0) | standing.failing)
+        unsolved[rows] |= (program.truths(reported.take(rows), amounts[:, rows]) < 0).any(axis=0)
+    p = len(standing.limits)
+    return Treated(amounts[:p], status[:p], unsolved)
 
 
 def finished(work: Treatment, *, fills: bool = True) -> Treated:
     """The result of a treatment. Without `fills`, a missing cell stays so even if it is deduced."""
-    constrain(work)
-    if work.model.rules:
+    if work.model.has_rules:
         return _within_rules(work, fills)
-    pulled = work.outliers == "winsorize"
-    return Treated(work.new, statuses.of(work.state, ~np.isnan(work.new), pulled))
+    status = statuses.of(work.state, ~np.isnan(work.new), work.outliers == "winsorize")
+    return Treated(work.new, status, work.standing.unsolved)

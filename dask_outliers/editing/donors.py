@@ -16,6 +16,7 @@ from dask_outliers.data.ranges import Range
 from dask_outliers.editing import statuses
 from dask_outliers.editing.balancing import Treated
 from dask_outliers.editing.donor_pools import Classes, candidates
+from dask_outliers.editing.drawing import with_draws
 from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.suspects import hidden
 from dask_outliers.editing.treatment import Treatment
@@ -115,7 +116,7 @@ class Donation:
                 DataWarning,
                 stacklevel=2,
             )
-            work.with_draws(exam.model.predictor, exam.chance(self.matching.seed))
+            with_draws(work, exam.model.predictor, exam.chance(self.matching.seed))
         return donor
 
     def copy_exactly(self, columns: Columns, treated: Treated, donor: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from dask_outliers.data.moments import weights_of
 from dask_outliers.data.ranges import Range
 from dask_outliers.editing import mending
 from dask_outliers.editing.balancing import Treated, finished
+from dask_outliers.editing.drawing import with_draws, with_possible_values
 from dask_outliers.editing.standing import Standing
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.model.model import Model
@@ -97,9 +98,9 @@ class Examination(Verdict):
         if (outliers, fill) not in self._treated:
             work = self.treatment(outliers)
             if fill == "draw":
-                work.with_draws(self.model.predictor, self.chance(self.model.seed))
+                with_draws(work, self.model.predictor, self.chance(self.model.seed))
             elif fill == "auto":
-                work.with_possible_values(self.chance(self.model.seed))
+                with_possible_values(work, self.chance(self.model.seed))
             self._treated[outliers, fill] = finished(work.with_means())
         return self._treated[outliers, fill]
 
@@ -111,8 +112,9 @@ class Examination(Verdict):
             standing = self.editable.take(rows)
         else:  # no other table has needed all the rows mended, which takes a third longer
             some = Verdict(self.model, self.cells.take(rows))
-            some.detected = {name: column[rows] for name, column in self.detected.items()}
-            standing = mending.doubted(self._mend(some), by_detector=True)
+            if "detected" in vars(self):
+                some.detected = {name: column[rows] for name, column in self.detected.items()}
+            standing = replace(mending.doubted(self._mend(some), by_detector=True), earlier=None)
         return standing, finished(Treatment(standing, "edit").with_means())
 
 

@@ -82,7 +82,9 @@ class ExpectedErrors:
     def of(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Weighted errors and weighted predicted values, both (n, variables)."""
         exam = Examination(self.model, frame)
-        new, status = exam.treated("edit")
+        treated = exam.treated("edit")
+        new = treated.new
+        status = treated.status
         chance = np.nan_to_num(exam.scores.get("posterior", 1.0), nan=1.0)
         errors, values = np.empty((2, len(frame), len(self.names)))
         for place, name in enumerate(self.names):

@@ -135,12 +135,8 @@ def _forms(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
         yield _repairs(some[at], kind, factor, odds / p ** np.minimum(spared, 2), new)
 
 
-def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) -> Repairs:
-    """Every repair that might explain each row, in values that their columns can hold.
-
-    `found` has the odds of the factors in this file, which count where they are above the usual.
-    """
-    parts = [*_in_one_cell(rows, limits, found), _swaps(rows), *_forms(rows, limits)]
+def _allowed(parts: list[Repairs], rows: Doubted, limits: list[Range]) -> Repairs:
+    """Those of some repairs that their columns can hold, as they would hold them."""
     repairs = Repairs(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
     allowed = np.ones(len(repairs.row), bool)
     for new, old, limit in zip(repairs.new, rows.values, limits, strict=True):
@@ -148,3 +144,17 @@ def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) ->
         new[at] = limit.exactly(new[at], rounding=repairs.factor[at] != 1)
         allowed[at] &= ~np.isnan(new[at]) & (new[at] != old[repairs.row[at]])
     return repairs.take(np.flatnonzero(allowed))
+
+
+def in_few_cells(rows: Doubted, limits: list[Range]) -> Repairs:
+    """The repairs of one cell, and the swaps."""
+    return _allowed([*_in_one_cell(rows, limits, {}), _swaps(rows)], rows, limits)
+
+
+def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) -> Repairs:
+    """Every repair that might explain each row.
+
+    `found` has the odds of the factors in this file, which count where they are above the usual.
+    """
+    parts = [*_in_one_cell(rows, limits, found), _swaps(rows), *_forms(rows, limits)]
+    return _allowed(parts, rows, limits)

@@ -15,6 +15,10 @@ from dask_outliers.model.detectors.base import Scores
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 
+#: What the rules make of a row. One that FAILS is left to the detector: no change could be found
+#: that its rules show to be needed. For one that is UNSOLVED the search found no way to pass.
+PASSES, FAILS, MENDED, UNSOLVED = range(4)
+
 
 @dataclass(frozen=True, eq=False)
 class Standing:
@@ -32,6 +36,10 @@ class Standing:
         The order in which the rules blamed cells; 0 for the others.
     rival : (n,) int
         A variable whose repair mends the row about as well as that of the first, or -1.
+    blanked : (numeric columns, n) bool
+        The blamed cells that are to be blank.
+    outcome : (n,) int8
+        One of PASSES, FAILS, MENDED and UNSOLVED.
     earlier
         A standing whose suspects hold for these rows of it, wherever their cells are the same.
     """
@@ -43,11 +51,30 @@ class Standing:
     detected: Scores
     blamed: Array
     rival: Array
+    blanked: Array
+    outcome: Array
     earlier: tuple[Standing, Array] | None = None
 
     @property
     def modelled_limits(self) -> list[Range]:
         return [self.limits[j] for j in self.model.layout.modelled]
+
+    @property
+    def failing(self) -> Array:
+        return self.outcome != PASSES
+
+    @property
+    def mended(self) -> Array:
+        return self.outcome == MENDED
+
+    @property
+    def vouched(self) -> Array:
+        """The mended rows whose other cells the given rules confirm, whatever the detector says."""
+        return self.mended & bool(self.model.program.checks)
+
+    @property
+    def unsolved(self) -> Array:
+        return self.outcome == UNSOLVED
 
     @cached_property
     def flagged(self) -> Array:
@@ -87,5 +114,7 @@ class Standing:
             detected={name: column[rows] for name, column in self.detected.items()},
             blamed=self.blamed[:, rows],
             rival=self.rival[rows],
+            blanked=self.blanked[:, rows],
+            outcome=self.outcome[rows],
             earlier=(self, rows),
         )

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
-from dask_outliers.data.cells import MISSING, OBSERVED, SUSPECT
+from dask_outliers.data.cells import MISSING, NOT_APPLICABLE, OBSERVED, SUSPECT
 from dask_outliers.editing.standing import Standing
 from dask_outliers.editing.suspects import hidden
-from dask_outliers.model.predictors import Predictor
 from dask_outliers.numerics.arrays import Array
 
 MODES = ("keep", "edit", "winsorize", "replace")
@@ -40,6 +38,11 @@ class Treatment:
         self.trusted = standing.cells.values.copy()
         self.state = standing.cells.state[self.model.layout.modelled]
         self.new = np.full(self.state.shape, np.nan)
+        if standing.mended.any():
+            modelled = self.model.layout.modelled
+            blamed = (standing.blamed[modelled] > 0) & standing.mended & (outliers != "replace")
+            self.state[blamed & (self.state == MISSING)] = SUSPECT
+            self.state[standing.blanked[modelled]] = NOT_APPLICABLE
         if len(rows := np.flatnonzero(standing.flagged)):
             steps = (self._set_aside, self._edit, self._winsorize, self._replace)
             steps[MODES.index(outliers)](rows)
@@ -144,25 +147,9 @@ class Treatment:
             self.write(missing, means, means=True)
         return self.with_medians()
 
-    def with_draws(
-        self,
-        predictor: Predictor | None,
-        chance: Callable[[Array, int], Array],
-        among: Array | bool = True,
-    ) -> Self:
-        """Draw the open cells, or those `among` them. Later predictions use the draws."""
-        cells = self.open & among
-        if predictor and cells.any():
-            self.write(
-                cells, predictor.draws(self.trusted, self.groups, cells, self.limits, chance)
-            )
-            for place, limit in enumerate(self.limits, len(self.trusted) - len(self.limits)):
-                rows = cells[place - len(self.trusted)]
-                self.trusted[place, rows] = limit.read(self.new[place - len(self.trusted), rows])
+    def trust(self, cells: Array, values: Array) -> Self:
+        """`write`, and let later predictions use the values."""
+        self.write(cells, values)
+        for j, limit in enumerate(self.limits):
+            self.trusted[j - len(self.limits), cells[j]] = limit.read(self.new[j, cells[j]])
         return self
-
-    def with_possible_values(self, chance: Callable[[Array, int], Array]) -> Self:
-        """Draws for the gaps of the kinds whose means are no possible values, then means."""
-        discrete = np.array([limit.domain.discrete for limit in self.limits], bool)
-        gaps = discrete[:, None] & (self.state == MISSING)
-        return self.with_medians().with_draws(self.model.predictor, chance, gaps).with_means()

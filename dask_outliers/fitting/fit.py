@@ -20,9 +20,13 @@ from dask_outliers.engine.source import Source
 from dask_outliers.errors import DataWarning, check_choice
 from dask_outliers.fitting.description import with_domains
 from dask_outliers.fitting.diagnosis import diagnose, review
+from dask_outliers.fitting.given import Given, consulting, reliabilities, screened
 from dask_outliers.fitting.reduction import Reduction
 from dask_outliers.methods.base import Method, check_count
 from dask_outliers.model.model import Model
+from dask_outliers.rules.checking import Checks
+from dask_outliers.rules.collection import RuleSource, as_rules
+from dask_outliers.rules.ruleset import RuleSet
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -42,14 +46,22 @@ def opened(
     progress: bool | None = None,
     title: str = "fit",
     whole_files: bool = False,
+    rules: RuleSource | None = None,
+    reliability: Any = None,
     **roles: Any,
-) -> Iterator[Source]:
+) -> Iterator[tuple[Source, Given]]:
     """Check the arguments, then open the frame for fitting. `title` labels its progress."""
     check_choice("progress", progress, (None, True, False))
     check_choice("cache", cache, ("auto", True, False))
     seed = check_seed(seed)
-    assigned = assign_roles(schema(frame), categories=whole_files, **roles)
+    own = as_rules(rules)
+    known = schema(frame)
+    assigned = assign_roles(known, categories=whole_files, **roles)
+    checks = Checks.verified(own, known)
+    assigned = consulting(assigned, checks)
+    weights = reliabilities(reliability, assigned)
     with single_threaded_blas(), shown(title, progress) as watcher:
+        frame, mostly_failed = screened(frame, checks, assigned)
         source = Source(
             frame,
             assigned,
@@ -64,7 +76,9 @@ def opened(
         outside = chosen.census.untransformable
         with contextlib.closing(source):
             chosen = chosen.reopened(beyond_logs(chosen.layout.roles, rows, outside))
-            yield chosen.described(with_domains(chosen.layout.roles, rows))
+            chosen.n_passes += bool(checks)
+            given = Given(RuleSet(given=own, reliability=weights), tuple(mostly_failed))
+            yield chosen.described(with_domains(chosen.layout.roles, rows)), given
 
 
 def warn(messages: tuple[str, ...]) -> None:
@@ -77,8 +91,11 @@ def warn(messages: tuple[str, ...]) -> None:
 
 
 def fit(frame: Frame, method: Method, **options: Any) -> Model:
-    with opened(frame, title=method.name, whole_files=method.whole_files, **options) as source:
-        reduction = Reduction.of(source, method)
+    with opened(frame, title=method.name, whole_files=method.whole_files, **options) as (
+        source,
+        given,
+    ):
+        reduction = Reduction.of(source, method, given)
         inner = None
         if reduced := reduction.reduced():
             inner = method.fit(reduced)

@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from dask_outliers.data.dtypes import precision
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles
 from dask_outliers.data.shapes import few_rows, weighed
 from dask_outliers.engine.source import Source
 from dask_outliers.errors import listing
+from dask_outliers.fitting.given import Given, doubts
 from dask_outliers.methods.base import Method, model_fields
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE
-from dask_outliers.rules.orders import find_orders
+from dask_outliers.numerics.relations import Equation
+from dask_outliers.numerics.solver import EQUAL
+from dask_outliers.rules.consistency import Consistency
+from dask_outliers.rules.learnt import of_order
+from dask_outliers.rules.orders import Order, find_orders
+from dask_outliers.rules.program import Program
 from dask_outliers.rules.relations import Relation, find_formulas, find_relations
 from dask_outliers.rules.ruleset import RuleSet
 from dask_outliers.rules.skips import find_skips
+from dask_outliers.rules.syntax import apply
 
 #: The methods that themselves deal with a variable that follows from the covariates.
 _FIT_EXACTLY = ("mm", "scale-ratio", "hidiroglou-berthelot")
@@ -27,6 +37,32 @@ _FIT_EXACTLY = ("mm", "scale-ratio", "hidiroglou-berthelot")
 def _follows_from_covariates(relation: Relation, n_variables: int) -> bool:
     members = relation.equation.members
     return len(members) > 1 and members[1] >= n_variables
+
+
+def _equations(program: Program, rows: pd.DataFrame) -> list[tuple[str, Equation]]:
+    """The given rules that are linear equations among several columns, by name."""
+    numeric = program.roles.numeric
+    found = []
+    for name, row in program.given_rows():
+        numbers = all(numeric[j].labels is None for j in row.columns)
+        if row.kind == EQUAL and len(row.columns) > 1 and numbers:
+            weights = np.array([row.terms.get(((j, 1),), 0.0) for j in range(len(numeric))])
+            least = max(precision(rows[numeric[j].name].dtype) for j in row.columns)
+            found.append((name, Equation(weights, 0.0 - row.terms.get((), 0), row.band, least)))
+    return found
+
+
+def _beyond_given(orders: list[Order], program: Program, rows: pd.DataFrame) -> list[Order]:
+    """The learnt inequalities that the given rules neither imply nor contradict."""
+    if not orders:
+        return orders
+    own = [of_order(order, program.roles.numeric) for order in orders]
+    tried = [*own, *(apply("!", each) for each in own)]
+    among = np.vstack(
+        [np.ones((len(program.checks), len(tried)), bool), np.eye(len(tried), dtype=bool)]
+    )
+    possible = Consistency([*program.checks.conditions, *tried], rows).hold(among)
+    return list(itertools.compress(orders, possible[: len(own)] & possible[len(own) :]))
 
 
 def _without(roles: Roles, positions: Sequence[int]) -> Roles:
@@ -39,16 +75,18 @@ class Reduction:
     """What a source's sample shows of relations and empty columns."""
 
     source: Source
-    rules: RuleSet = field(default_factory=RuleSet)
+    rules: RuleSet
+    warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, source: Source, method: Method) -> Reduction:
+    def of(cls, source: Source, method: Method, given: Given) -> Reduction:
         roles = source.layout.roles
         p = len(roles.variables)
         rows = weighed(source.records, roles)
         cells = Layout(replace(roles, categorical=(), by=())).cells(rows)
         empty = np.flatnonzero(source.census.observed == 0).tolist()
-        relations = find_relations(cells, empty, roles.categories)
+        program = Program.of(given.rules, roles)
+        relations = find_relations(cells, empty, roles.categories, _equations(program, rows))
         if method.name in _FIT_EXACTLY:
             relations = [each for each in relations if not _follows_from_covariates(each, p)]
         if method.whole_files:
@@ -59,8 +97,8 @@ class Reduction:
         if (
             not linked and len(relations) + len(empty) == p
         ):  # the method will say that nothing varies
-            return cls(source.reopened(_without(roles, empty)) if relations else source)
-        rules = RuleSet(tuple(relations), tuple(empty))
+            return cls(source.reopened(_without(roles, empty)) if relations else source, *given)
+        rules = replace(given.rules, relations=tuple(relations), empty=tuple(empty))
         if rules:
             usable = (np.abs(cells.amounts) < HUGE) & ~cells.not_applicable
             pairs = zip(cells.amounts, usable, strict=True)
@@ -73,10 +111,13 @@ class Reduction:
         ]
         orders = find_orders(cells.amounts[:, few_rows(len(cells))], free, p)
         skips = find_skips(roles, rows, cells)
-        routed = {skip.target for skip in skips}
+        if program.checks:
+            orders = _beyond_given(orders, program, rows)
+            skips = [skip for skip in skips if skip.target not in program.tested_for_blanks]
+        routed = {skip.target for skip in skips} | {j for _, j in program.blankable}
         variables = tuple(replace(v, routed=j in routed) for j, v in enumerate(roles.variables))
         source = source.described(replace(roles, variables=variables))
-        return cls(source, replace(rules, skips=tuple(skips), orders=tuple(orders)))
+        return cls(source, replace(rules, skips=tuple(skips), orders=tuple(orders)), given.warnings)
 
     def reduced(self) -> Source | None:
         """The source of the variables that are left to model, if there are any."""
@@ -94,7 +135,10 @@ class Reduction:
             done = np.ones(source.layout.n_groups, bool)
             fields, _ = model_fields(method, source, converged=done, n_iter=0, failures={})
             model = Model(**fields, threshold=0.0)
-        if not (self.rules or self.rules.skips or self.rules.orders):
+        if not (
+            self.rules
+            or any((self.rules.skips, self.rules.orders, self.rules.given, self.rules.reliability))
+        ):
             return model
         fitted = model.layout.roles
         changed = {v.name: v for v in fitted.variables}  # the ratio edit takes logs of its own
@@ -106,15 +150,19 @@ class Reduction:
         model = replace(
             model,
             layout=replace(model.layout, roles=roles, unmodelled=self.rules.unmodelled),
-            rules=replace(self.rules, base_score=model.threshold),
+            ruleset=replace(self.rules, base_score=model.threshold),
             untransformable=source.census.untransformable,
         )
-        return replace(model, warnings=(*_notes(model), *model.warnings))
+        return replace(
+            model, warnings=(*self.warnings, *doubts(model), *_notes(model), *model.warnings)
+        )
 
 
 def _notes(model: Model) -> list[str]:
     notes, linked = [], []
-    for relation, words in zip(model.rules.relations, model.relations, strict=True):
+    for relation, words in zip(model.ruleset.relations, model.relations, strict=True):
+        if relation.rule is not None:
+            continue
         if len(relation.equation.members) > 1:
             linked.append(words + " (to rounding)" * bool(relation.equation.slack))
         else:
@@ -127,15 +175,15 @@ def _notes(model: Model) -> list[str]:
             f"the columns obey an exact relation: {'; '.join(linked)}. Rows that break it are "
             "flagged, and the rest are judged within it."
         )
-    if model.rules.skips:
-        skips = "; ".join(skip.words(model.columns[skip.target]) for skip in model.rules.skips)
+    if model.ruleset.skips:
+        skips = "; ".join(skip.words(model.columns[skip.target]) for skip in model.ruleset.skips)
         notes.append(
             f"the blanks follow a skip pattern: {skips}. Such blanks are not applicable, and are "
             "not filled. To have them filled, leave the routing column out of the fit."
         )
-    if model.rules.empty:
+    if empty := [model.columns[j] for j in model.ruleset.empty]:
         notes.append(
-            f"column {listing(model.columns[j] for j in model.rules.empty)} has no value to model: "
+            f"column {listing(empty)} has no value to model: "
             "all are missing, not applicable or outside the transform's range. It is neither "
             "checked nor filled."
         )

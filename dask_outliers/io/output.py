@@ -25,6 +25,7 @@ TABLES = ("scores", "edits", "imputed")
 NAMES = (
     *(f"{table}.{kind}" for table in TABLES for kind in ("csv", "parquet")),
     "model.json",
+    "rules.txt",
     "report.html",
     "summary.json",
 )

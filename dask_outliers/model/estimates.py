@@ -33,8 +33,8 @@ def _tangent(model: Model) -> tuple[Array, Array]:
 
     Under a transform it is the tangent at the typical row. Returns it, and that row.
     """
-    table = model.rules.solved()
-    point = table @ np.append(np.nan_to_num(model.rules.typical), 1)
+    table = model.ruleset.solved()
+    point = table @ np.append(np.nan_to_num(model.ruleset.typical), 1)
     image, slope = np.empty((2, len(point)))
     for j, variable in enumerate(model.layout.roles.numeric):
         step = _STEP * (abs(point[j]) or 1)
@@ -44,7 +44,7 @@ def _tangent(model: Model) -> tuple[Array, Array]:
         image[j] = near[1]
         slope[j] = 1 if variable.transform.name == "none" else (near[2] - near[0]) / (2 * step)
     linear = slope[:, None] * table[:, :-1] / np.nan_to_num(slope, nan=1)
-    linear[list(model.rules.empty)] = np.nan
+    linear[list(model.ruleset.empty)] = np.nan
     return linear[: len(model.columns)], np.nan_to_num(image)
 
 

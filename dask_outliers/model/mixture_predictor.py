@@ -19,7 +19,7 @@ from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import DF
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.evidence import STRAY
-from dask_outliers.numerics.mixture.forecasts import Forecast, forecast
+from dask_outliers.numerics.mixture.forecasts import Forecast, forecast, rough_values
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.posterior import redrawn
 
@@ -105,6 +105,24 @@ class MixturePredictor(Predictor):
             x.read(x.writable(row)) for x, row in zip(limits, np.nan_to_num(medians), strict=True)
         ]
         return np.where(np.isnan(own), read, own)
+
+    def guesses(
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        reaches: Sequence[float],
+    ) -> Array:
+        """From one member, and of a cell's continuous part."""
+        found = np.full((len(reaches), *wanted.shape), np.nan)
+        variable, row = np.nonzero(wanted)
+        coded = self.coding.code(self.reading.amounts(values), groups).take(row)
+        columns = self.coding.n_trusted + variable
+        found[:, variable, row] = rough_values(
+            self.coding, self.classes.first_member, coded, columns, reaches
+        )
+        return found
 
     def usual(self, values: Array, groups: Array, limits: Sequence[Range]) -> tuple[Array, Array]:
         """From the range of the accepted values, so that a record of small weight is usual too."""

@@ -24,6 +24,9 @@ from dask_outliers.model.predictors import Predictor
 from dask_outliers.model.verdict import Verdict
 from dask_outliers.numerics.arrays import Array, frozen
 from dask_outliers.numerics.estimate import Estimate
+from dask_outliers.rules.collection import Rules
+from dask_outliers.rules.draft import draft
+from dask_outliers.rules.program import Program
 from dask_outliers.rules.ruleset import RuleSet
 
 
@@ -105,7 +108,7 @@ class Model:
     untransformable: Array
     warnings: tuple[str, ...]
     layout: Layout
-    rules: RuleSet = field(default_factory=RuleSet)
+    ruleset: RuleSet = field(default_factory=RuleSet)
     detector: Detector = field(default_factory=Detector)
     predictor: Predictor | None = None
 
@@ -216,7 +219,28 @@ class Model:
         >>> model.relations
         ['total = wages + purchases']
         """
-        return [relation.words(self.layout.roles.numeric) for relation in self.rules.relations]
+        return [relation.words(self.layout.roles.numeric) for relation in self.ruleset.relations]
+
+    @property
+    def rules(self) -> Rules:
+        """The rules that were given to the fit, and those that it learnt.
+
+        Returns
+        -------
+        Rules
+            The names of the learnt ones start with "learnt_". Write them to a file, correct them,
+            and pass them to `fit`.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500)
+        >>> roles = dict(columns=["turnover", "purchases"], transform="log")
+        >>> model = firms.outliers.fit("cellwise", rules="sold: turnover > 0", **roles)
+        >>> list(model.rules)
+        ['sold: turnover > 0', 'learnt_purchases_min: purchases >= 0']
+        """
+        return draft(self.ruleset, self.program)
 
     @property
     def kinds(self) -> dict[Hashable, str]:
@@ -465,8 +489,17 @@ class Model:
         """The largest squared distance that passes, by group and number of observed variables."""
         return frozen(self.detector.cutoffs(self))
 
+    @cached_property
+    def program(self) -> Program:
+        return Program.of(self.ruleset, self.layout.roles)
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether anything but the detector and the predictor has a say in new values."""
+        return bool(self.ruleset or self.program or self.ruleset.reliability)
+
     def cells(self, frame: pd.DataFrame) -> Cells:
-        cells = self.rules.routed(self.layout.roles, frame, self.layout.cells(frame))
+        cells = self.program.read(frame, self.layout.cells(frame))
         return self.detector.arranged(self.layout, cells)
 
     def ranges(self, frame: pd.DataFrame, bounds: Any = None, factors: Any = None) -> list[Range]:
@@ -497,14 +530,18 @@ class Model:
         layout = self.layout
         if self.group_rows.shape != (layout.n_groups,):
             raise ValueError("the counts do not match the groups")
-        self.rules.verify(layout.roles)
-        if layout.unmodelled != self.rules.unmodelled or bool(layout.modelled) != bool(
+        self.ruleset.verify(layout.roles)
+        if layout.unmodelled != self.ruleset.unmodelled or bool(layout.modelled) != bool(
             self.predictor
         ):
             raise ValueError("the rules and the estimates do not cover the columns")
         if self.predictor:
             self.predictor.verify(layout)
         self.detector.verify(self)
+        try:
+            len(self.program)
+        except DataError as error:
+            raise ValueError(error) from None
 
 
 def load(path: str | os.PathLike[str]) -> Model:

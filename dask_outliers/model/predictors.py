@@ -85,6 +85,20 @@ class Predictor:
         """The variables on the model's scale, with the middle of its prediction in each gap."""
         return predict(values, groups, self.estimate)[0][self.estimate.n_covariates :]
 
+    def guesses(
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        reaches: Sequence[float],
+    ) -> Array:
+        """For each of the `reaches`, the values so many spreads from a rough prediction."""
+        center, variance = predict(values, groups, self.estimate)
+        k = self.estimate.n_covariates
+        points = center[k:] + np.multiply.outer(reaches, np.sqrt(variance[k:]))
+        return np.stack([x.transform.invert(points[:, j]) for j, x in enumerate(limits)], axis=1)
+
     def usual(self, values: Array, groups: Array, limits: Sequence[Range]) -> tuple[Array, Array]:
         """The centre and spread of each variable on the model's scale, whatever the others are."""
         spread = self.estimate.residual_spread[groups].T

@@ -29,6 +29,7 @@ from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.products import Product
 from dask_outliers.numerics.relations import Equation
+from dask_outliers.rules.collection import Rule
 from dask_outliers.rules.orders import Order
 from dask_outliers.rules.relations import Relation
 from dask_outliers.rules.ruleset import RuleSet
@@ -48,6 +49,7 @@ _TAGS: dict[type, str] = {
     Order: "order",
     Product: "product",
     Relation: "relation",
+    Rule: "rule",
     RuleSet: "rules",
     Roles: "roles",
     Skip: "skip",

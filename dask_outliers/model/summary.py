@@ -41,10 +41,11 @@ def facts(model: Model) -> dict[str, str]:
         "warnings": " ".join(model.warnings),
         **model.detector.facts(model),
         "predictions": "" if model.predicts else "none, as the accepted rows' scatter is singular",
+        "rules": listing((rule.name for rule in model.ruleset.given), _MOST_NAMES),
         "relations": "; ".join(model.relations),
-        "skips": "; ".join(skip.words(model.columns[skip.target]) for skip in model.rules.skips),
-        "inequalities": "; ".join(order.words(names) for order in model.rules.orders),
-        "empty": listing(model.columns[j] for j in model.rules.empty),
+        "skips": "; ".join(skip.words(model.columns[skip.target]) for skip in model.ruleset.skips),
+        "inequalities": "; ".join(order.words(names) for order in model.ruleset.orders),
+        "empty": listing(model.columns[j] for j in model.ruleset.empty),
     }
     return {name: words for name, words in found.items() if words}
 

@@ -44,7 +44,7 @@ def _from_version_1(old: Document) -> Document:
     if old["type"] != "related model":
         return new | _parts(old)
     rules = {name: old[name] for name in ("empty", "typical", "base_score")}
-    new["rules"] = {"type": "rules", "relations": old["exact"], **rules}
+    new["ruleset"] = {"type": "rules", "relations": old["exact"], **rules}
     layout["unmodelled"] = sorted({*old["empty"], *(each["dependent"] for each in old["exact"])})
     if old["inner"] is None:
         return new

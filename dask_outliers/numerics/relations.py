@@ -6,18 +6,19 @@ Such a fit is made sparse, snapped to round numbers, and then has to pass `_conf
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.tolerances import DOUBLE, SINGLE
 
 #: The share of the rows, among those that have all its members, in which a relation must hold.
 MIN_SHARE = 0.7
 #: The most columns that are searched together.
 MAX_COLUMNS = 100
-_DOUBLE, _SINGLE = 1e-12, 2.5e-7  # the relative error allowed in a sum of floats
 _SEARCH_ROWS, _CHECK_ROWS, _MAX_TARGETS = 256, 2048, 32
 _ABSOLUTE_STEPS, _CAUCHY_STEPS = 5, 10
 _CLOSED_IN = 1e-6  # a residual, in spreads, that is worth a closer look
@@ -33,7 +34,7 @@ class Equation:
     weights: Array
     constant: float
     slack: float = 0.0
-    precision: float = _DOUBLE
+    precision: float = DOUBLE
 
     @cached_property
     def members(self) -> Array:
@@ -89,8 +90,8 @@ def _rounding(column: Array) -> tuple[float, float]:
     whole = (error <= 1e-15 * np.abs(scaled)) & (np.abs(scaled) < 1e13)
     if len(places := np.flatnonzero(whole.mean(axis=1) >= 0.9)) and whole[places[0]].any():
         used = whole.sum(axis=1)
-        return 10.0 ** -int(np.argmax(used == used.max())), _DOUBLE
-    return 0.0, _SINGLE if single else _DOUBLE
+        return 10.0 ** -int(np.argmax(used == used.max())), DOUBLE
+    return 0.0, SINGLE if single else DOUBLE
 
 
 class _Table:
@@ -313,8 +314,21 @@ def _pivot(equation: Equation, earlier: list[tuple[int, Array]], sizes: Array) -
     return int(np.flatnonzero(terms >= (1 - 1e-9) * terms.max())[-1]), weights
 
 
-def find_equations(values: Array, targets: Array) -> list[tuple[int, Equation]]:
-    """Independent relations among (d, n) values, each with a column of `targets` that it fixes."""
+def pivots_of(equations: Sequence[Equation], sizes: Array) -> list[tuple[int, Array]]:
+    """For each equation in turn, the column that it fixes, or -1; and what is left of it."""
+    pivots: list[tuple[int, Array]] = []
+    for equation in equations:
+        pivots.append(_pivot(equation, [each for each in pivots if each[0] >= 0], sizes))
+    return pivots
+
+
+def find_equations(
+    values: Array, targets: Array, known: Sequence[tuple[int, Array]] = ()
+) -> list[tuple[int, Equation]]:
+    """Independent relations among (d, n) values, each with a column of `targets` that it fixes.
+
+    None follows from those that are `known`, as `pivots_of` gives them.
+    """
     complete = np.isnan(values).sum(axis=0) == 0
     rows = _some(np.arange(values.shape[1]), _CHECK_ROWS)
     if complete[rows].sum() < _SEARCH_ROWS:
@@ -324,19 +338,20 @@ def find_equations(values: Array, targets: Array) -> list[tuple[int, Equation]]:
     left = np.fmax.reduce(values, axis=1, initial=-np.inf) > np.fmin.reduce(
         values, axis=1, initial=np.inf
     )
+    left[[column for column, _ in known]] = False
     if left.sum() < 2:
         return []
     steps, precisions = np.array(
         [_rounding(v) if varies else (0, 0) for v, varies in zip(values, left, strict=True)]
     ).T
     search = _Search(values, steps, precisions)
-    pivots: list[tuple[int, Array]] = []
+    pivots = list(known)
     found: list[tuple[int, Equation]] = []
     while True:
         before, sets = len(found), _column_sets(values, np.flatnonzero(left))
         new = [e for some in sets if targets[some].any() for e in search.among(some, targets)]
         for candidate in sorted(new, key=lambda e: len(e.members)):
-            equation = search.shortened(candidate, [known for _, known in found])
+            equation = search.shortened(candidate, [each for _, each in found])
             inside = np.abs(values[:, equation.holds(values)])
             sizes = np.nan_to_num(inside).mean(axis=1) + 1e-300
             column, row = _pivot(equation, pivots, sizes * targets)

@@ -7,6 +7,7 @@ PLAIN, POWER, SIGN, TRANSPOSED, UNIT, SWAP = range(6)
 # point and a figure in units for thousands are the commonest slips in business surveys.
 POWERS = {10.0: 0.3, 100.0: 0.1, 1e3: 0.3, 1e4: 0.005, 1e5: 0.002, 1e6: 0.01}
 ODDS = {SIGN: 0.1, TRANSPOSED: 0.3, UNIT: 0.5, SWAP: 0.3}
+ZERO = 0.3  # a question that was left out is often keyed as 0
 #: The same for one factor in a whole form, where it is nearly always a thousand.
 FORM_POWERS = {10.0: 0.005, 100.0: 0.01, 1e3: 0.2, 1e6: 0.005}
 FORM_UNIT = 0.1  # a unit that the user lists is expected, though less often in a whole form

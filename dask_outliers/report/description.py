@@ -19,10 +19,11 @@ def shares(model: Model) -> list[float]:
 
 
 def rules(model: Model) -> dict[str, list[str]]:
-    """The rules in words, by their kind."""
+    """The learnt rules in words, by their kind."""
     names = [variable.name for variable in model.layout.roles.numeric]
+    pairs = zip(model.ruleset.relations, model.relations, strict=True)
     return {
-        "relations": model.relations,
-        "skips": [skip.words(names[skip.target]) for skip in model.rules.skips],
-        "inequalities": [order.words(names) for order in model.rules.orders],
+        "relations": [words for relation, words in pairs if relation.rule is None],
+        "skips": [skip.words(names[skip.target]) for skip in model.ruleset.skips],
+        "inequalities": [order.words(names) for order in model.ruleset.orders],
     }

@@ -20,6 +20,7 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report.aggregates import Summary, summary_of
+from dask_outliers.rules.checking import Tally
 from dask_outliers.verbs import edits
 
 #: The most records that are listed, and the most values that they may hold together.
@@ -111,7 +112,10 @@ def _sums(exam: Examination) -> tuple[Sums, Array]:
     variables = exam.model.layout.roles.variables
     sums = np.zeros((len(Sums._fields), len(variables)))
     changes = np.empty((np.count_nonzero(exam.flagged), len(variables)))
-    for j, (variable, new, status) in enumerate(zip(variables, *exam.treated("edit"), strict=True)):
+    treated = exam.treated("edit")
+    for j, (variable, new, status) in enumerate(
+        zip(variables, treated.new, treated.status, strict=True)
+    ):
         reported = exam.weights * sound(counted(variable, exam.frame[variable.name]))
         written = exam.weights * sound(counted(variable, pd.Series(new)))
         completed = np.where(statuses.changed(status), written, reported)
@@ -131,6 +135,8 @@ class Gathered(NamedTuple):
     counts: Counts
     suspects: Leaders
     summary: Summary
+    tally: Tally
+    n_unsolved: Array
 
 
 class Gatherer:
@@ -156,7 +162,9 @@ class Gatherer:
         counts = Counts(*(np.bincount(some, minlength=self._domains.n_groups) for some in members))
         scores = exam.scores["outlier_score"][at]
         leaders = Leaders(rows.take(at), exam.offset + at, scores, changes, self._size)
-        return Gathered(sums, counts, leaders.pruned(), summary_of(exam, rows))
+        n_unsolved = np.array(exam.treated("edit").unsolved.sum())
+        summary = summary_of(exam, rows)
+        return Gathered(sums, counts, leaders.pruned(), summary, Tally.of(exam.truths), n_unsolved)
 
     def over(self, frame: Frame) -> Gathered:
         """The statistic of a frame, from one pass."""
@@ -164,7 +172,7 @@ class Gatherer:
         return reduce_placed_rows(frame[self.reads], job, self.model.layout.block_rows)
 
     def findings(self, gathered: Gathered) -> Findings:
-        sums, counts, held, _ = gathered
+        sums, counts, held, *_ = gathered
         moved = np.where(sums.moved, sums.moved, 1)
         scale = np.where(sums.edited != 0, np.abs(sums.edited), moved)
         top = held.take(held.largest(np.abs(held.changes / scale).max(axis=1)))

@@ -54,6 +54,22 @@ def _variables(model: Model) -> list[dict[str, Any]]:
     ]
 
 
+def _failures(model: Model, gathered: Gathered) -> list[dict[str, Any]]:
+    """A line for each given rule that is checked, the most often failed first."""
+    tally = gathered.tally
+    n_records = gathered.counts.records.sum()
+    rules = model.program.checks.rules
+    return [
+        {
+            "rule": rules[k],
+            "failed": int(tally.failed[k]),
+            "share": tally.shares[k],
+            "open": int(n_records - tally.failed[k] - tally.passed[k]),
+        }
+        for k in np.argsort(-tally.failed, kind="stable")
+    ]
+
+
 def _groups(found: Findings) -> list[dict[str, Any]]:
     """The groups that have suspects, those with most first."""
     counts, names = found.counts, [*found.domains.groups, "(other or missing)"]
@@ -193,7 +209,7 @@ def page(
     known_by, names = _record_names(found)
     facts = {"method": model.method, **summary.facts(model)}
     rules = description.rules(model)
-    told = ("warnings", "populations", *rules)  # in sections of their own
+    told = ("warnings", "populations", "rules", *rules)  # in sections of their own
     content = _render(
         title=title or "Outlier report",
         today=date.today().isoformat(),
@@ -212,6 +228,9 @@ def page(
         left_out=left_out,
         doubts=[*cautions, *_doubts(model, found)],
         rules=rules,
+        failures=_failures(model, gathered),
+        n_failing=int(gathered.tally.n_failing),
+        n_unsolved=int(gathered.n_unsolved),
         notes=list(notes),
         facts={name: fact for name, fact in facts.items() if name not in told},
         threshold=model.threshold,

@@ -55,7 +55,9 @@ def record_names(kept: Kept, model: Model) -> list[str]:
 def cell_states(rows: pd.DataFrame, model: Model) -> Array:
     """(rows, variables) positions in `_STATES`."""
     exam = Examination(model, rows)
-    standing, (new, status) = exam.edited
+    standing, treated = exam.edited
+    new = treated.new
+    status = treated.status
     states = exam.cells.state[: len(new)].copy()
     change = standing.reported.amounts[: len(new)] - new
     change[model.layout.roles.categories] = 0  # a label is neither too high nor too low

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
 
 from dask_outliers.model.model import Model
+from dask_outliers.rules.collection import as_public
 
 NOTHING, _MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
 
@@ -84,11 +86,20 @@ def python_call(model: Model) -> str:
         "kinds": {v.name: v.kind for v in roles.variables if v.kind and v.labels is None},
         "missing_values": _by_column({v.name: list(v.missing_values) for v in numeric}),
         "not_applicable": _by_column(outside),
+        "rules": list(as_public(model.ruleset.given)),
+        "reliability": {
+            n: w for n, w in zip(roles.columns, model.ruleset.reliability, strict=False) if w != 1
+        },
         "id": roles.id,
         "seed": model.seed,
     }
     given = {name: value for name, value in options.items() if value not in (None, [], {})}
     lines = [f"    {name}={value!r}," for name, value in (given | model.settings).items()]
+    if "reliability" in given:
+        lines = [
+            re.sub(r": inf(?=[,}])", ": float('inf')", x) if x.startswith("    reliability") else x
+            for x in lines
+        ]
     cutoff = float(model.threshold)
     threshold = repr(cutoff) if math.isfinite(cutoff) else f"float('{cutoff}')"
     return "\n".join(

@@ -12,18 +12,27 @@ from dask_outliers.data.roles import Variable
 from dask_outliers.data.shapes import few_rows
 from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.products import Product, find_products
-from dask_outliers.numerics.relations import Equation, find_equations
+from dask_outliers.numerics.relations import Equation, find_equations, pivots_of
 
+_SIGNED = 0.01  # a larger share of negative values is more than wrong signs
 _LEAST_CONSTANT = 3  # values, for a column to count as constant: two may agree by chance
 
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """An equation, the variable that is left out of the fit for it, and that variable's spread."""
+    """An equation, the variable that is left out of the fit for it, and that variable's spread.
+
+    `rule` names the given rule that states it, unless it was learnt.
+    """
 
     equation: Equation
     dependent: int
     spread: float
+    rule: str | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return not isinstance(self.equation, Product)
 
     def words(self, columns: Sequence[Variable]) -> str:
         """Such as "total = a + b" or "a + b + c = 1"."""
@@ -74,10 +83,39 @@ def _spread(column: Array) -> float:
     return float(np.median(away[away > 0]) if away.any() else abs(column[0]) or 1)
 
 
+def _stated(
+    given: Sequence[tuple[str, Equation]], values: Array, targets: Array
+) -> tuple[list[Relation], list[tuple[int, Array]]]:
+    """The independent ones of some given equations, and their pivots.
+
+    A method models parts best. So long sums come first and leave out their totals, and a balance
+    with a signed term, such as a profit, comes last and leaves out that.
+    """
+    sound = [column[np.abs(column) < HUGE] for column in values]
+    usable = [each for each in given if all(len(sound[j]) for j in each[1].members)]
+    sizes = np.array([np.abs(column).mean() if len(column) else 0 for column in sound]) + 1e-300
+    signed = np.array([len(x) and np.mean(x < 0) > _SIGNED for x in sound], bool)
+    usable.sort(key=lambda each: (signed[each[1].members].any(), -len(each[1].members)))
+    pivots = pivots_of(
+        [equation for _, equation in usable], sizes * targets * np.where(signed, 1e3, 1)
+    )
+    pairs = [pair for pair in zip(usable, pivots, strict=True) if pair[1][0] >= 0]
+    relations = [
+        Relation(equation, j, _spread(values[j]), name) for (name, equation), (j, _) in pairs
+    ]
+    return relations, [pivot for _, pivot in pairs]
+
+
 def find_relations(
-    cells: Cells, empty: Sequence[int], categories: Sequence[int] = ()
+    cells: Cells,
+    empty: Sequence[int],
+    categories: Sequence[int] = (),
+    given: Sequence[tuple[str, Equation]] = (),
 ) -> list[Relation]:
-    """The constant variables, then the relations among the numbers that are not `empty`."""
+    """The constant variables, then the relations among the numbers that are not `empty`.
+
+    Those that are `given`, each with its rule's name, come before any that the cells show.
+    """
     values = cells.amounts.copy()
     values[list(empty)] = np.nan
     n_variables = len(cells.outside)
@@ -88,9 +126,12 @@ def find_relations(
         if len(column) >= _LEAST_CONSTANT and column.min() == column.max():
             equation = Equation(np.eye(1, len(values), j)[0], float(column[0]))
             relations.append(Relation(equation, j, _spread(column)))
-    values[[*categories, *(relation.dependent for relation in relations)]] = np.nan
-    found = find_equations(values, targets)
-    return relations + [Relation(equation, j, _spread(values[j])) for j, equation in found]
+    targets[[relation.dependent for relation in relations]] = False
+    values[list(categories)] = np.nan
+    stated, pivots = _stated(given, values, targets) if given else ([], [])
+    values[[relation.dependent for relation in relations]] = np.nan
+    found = find_equations(values, targets, pivots)
+    return relations + stated + [Relation(equation, j, _spread(values[j])) for j, equation in found]
 
 
 def find_formulas(cells: Cells, left_out: Sequence[int], steps: Array) -> list[Relation]:

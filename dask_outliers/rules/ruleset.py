@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 
-from dask_outliers.data.cells import Cells
 from dask_outliers.data.roles import Roles
 from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.rules.collection import Rule
 from dask_outliers.rules.orders import Order
 from dask_outliers.rules.relations import Relation, deduce
 from dask_outliers.rules.skips import Skip
@@ -33,6 +32,10 @@ class RuleSet:
     skips, orders
         Questions that do not apply, and inequalities. They take no variable out of the fit, and
         do not count in the length of the set.
+    given
+        The user's rules. Their equations among the columns are relations too.
+    reliability
+        For each variable, how unwilling a repair is to change it. None means that all are equal.
     """
 
     relations: tuple[Relation, ...] = ()
@@ -41,6 +44,8 @@ class RuleSet:
     base_score: float = 0.0
     skips: tuple[Skip, ...] = ()
     orders: tuple[Order, ...] = ()
+    given: tuple[Rule, ...] = ()
+    reliability: tuple[float, ...] = ()
 
     def __len__(self) -> int:
         return len(self.relations) + len(self.empty)
@@ -64,16 +69,15 @@ class RuleSet:
     def widest_slack(self) -> float:
         return max((relation.equation.slack for relation in self.relations), default=0)
 
-    def routed(self, roles: Roles, frame: pd.DataFrame, cells: Cells) -> Cells:
-        """The cells of a frame, with the blanks that a skip explains as not applicable."""
-        if not self.skips:
-            return cells
-        outside = list(cells.outside)
-        for skip in self.skips:
-            skipped = skip.rows(roles, frame, cells) & np.isnan(cells.given[skip.target])
-            before = outside[skip.target]
-            outside[skip.target] = skipped if before is None else before | skipped
-        return replace(cells, outside=outside)
+    @property
+    def has_formulas(self) -> bool:
+        return not all(relation.is_linear for relation in self.relations)
+
+    def weights(self, roles: Roles) -> Array:
+        """Each numeric column's reliability, with 1 for the least. A covariate's is infinite."""
+        weights = np.full(len(roles.numeric), np.inf)
+        weights[: len(roles.variables)] = self.reliability or 1
+        return weights / weights[np.isfinite(weights)].min(initial=HUGE)
 
     def deduce(self, amounts: Array, unknown: Array) -> Array:
         """The amounts, with each `unknown` cell filled that is the only gap in some relation."""
@@ -122,6 +126,12 @@ class RuleSet:
         )
         if not (known and all(0 <= j < width for j in sides)):
             raise ValueError("the skips or inequalities do not match the columns")
+        if len(self.reliability) not in (0, len(roles.variables)) or not all(
+            x > 0 for x in self.reliability
+        ):
+            raise ValueError("the reliabilities do not match the columns")
+        if not {x.rule for x in self.relations} <= {None, *(rule.name for rule in self.given)}:
+            raise ValueError("a relation comes from no rule")
         shapes = {relation.equation.weights.shape for relation in self.relations}
         if self and shapes | {self.typical.shape} != {(width,)}:
             raise ValueError("the relations do not match the columns")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.labels import Label, factorize
-from dask_outliers.data.roles import Roles, Variable
+from dask_outliers.data.roles import Roles
 from dask_outliers.numerics.arrays import Array
 
 _EXCEPTIONS = 0.02  # of the skipped rows, those that may have an answer all the same
@@ -25,35 +25,17 @@ _MOST_SKIPS = 3  # for one column
 
 @dataclass(frozen=True)
 class Skip:
-    """Variable `target` does not apply where `driver` is one of `levels`, or is under `below`.
-
-    `usual` is the driver's commonest value where it does apply.
-    """
+    """Variable `target` does not apply where `driver` is one of `levels`, or is under `below`."""
 
     target: int
     driver: Hashable
     levels: tuple[Label, ...]
     below: float
-    usual: Label
 
     def words(self, target: Hashable) -> str:
         if not self.levels:
             return f"{target} applies only if {self.driver} >= {self.below:g}"
         return f"{target} does not apply if {self.driver} is {' or '.join(map(repr, self.levels))}"
-
-    def among(self, variable: Variable, amounts: Array) -> Array:
-        """Which of the driver's amounts skip the target."""
-        return np.isin(amounts, [variable.code(level) for level in self.levels]) | (
-            amounts < self.below
-        )
-
-    def rows(self, roles: Roles, frame: pd.DataFrame, cells: Cells) -> Array:
-        """The rows that skip the target."""
-        if self.driver in roles.categorical:
-            codes, keys = factorize(frame, [self.driver])
-            return np.array([*(key[0] in self.levels for key in keys), False])[codes]
-        j = roles.position(self.driver)
-        return self.among(roles.numeric[j], cells.given[j])
 
 
 @dataclass(frozen=True)
@@ -111,8 +93,7 @@ def _skip(target: int, driver: _Driver, blank: Array, rows: Array) -> Iterator[t
         surest = blanks[skipped].sum() if below > -math.inf else blanks[skipped].max()
         if surest >= _LEAST_ROWS and rate**surest < _CHANCE:
             levels = [driver.labels[i] for i in np.flatnonzero(skipped) if below == -math.inf]
-            usual = driver.labels[int(np.argmax(counts * ~skipped))]
-            skip = Skip(target, driver.name, tuple(levels), below, usual)
+            skip = Skip(target, driver.name, tuple(levels), below)
             yield rows & skipped[driver.codes], skip
 
 

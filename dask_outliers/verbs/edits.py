@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.labels import plain
@@ -22,9 +22,9 @@ from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import Verdict
 from dask_outliers.numerics import slips
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.verbs import reasons
 
 COVERAGE = 0.95  # the level that readers assume
-_AMBIGUOUS = "ambiguous: {!r} explains the record about as well"
 _LAST = 1 << 20  # a rank beyond that of any cell
 
 
@@ -32,19 +32,6 @@ def _by_position(names: list[Any], codes: Array) -> Any:
     """Names by position, with -1 for none; as text if they all are."""
     dtype = "string" if all(isinstance(name, str) for name in names) else object
     return pd.array(names, dtype=dtype).take(codes, allow_fill=True)
-
-
-def _slip(names: list[Hashable], kind: int, factor: float, other: int) -> str:
-    if kind == slips.SWAP:
-        return f"swapped with {names[other]!r}"
-    wrong = f"{max(factor, 1 / factor):.7g} times too {'small' if factor > 1 else 'large'}"
-    return {
-        slips.PLAIN: "far from its prediction" if other < 0 else _AMBIGUOUS.format(names[other]),
-        slips.POWER: f"power of ten: {wrong}",
-        slips.UNIT: f"unit factor: {wrong}",
-        slips.SIGN: "sign",
-        slips.TRANSPOSED: "transposed digits",
-    }[kind]
 
 
 def _from_detector(standing: Standing, edited: Array) -> dict[str, Array]:
@@ -57,11 +44,10 @@ def _from_detector(standing: Standing, edited: Array) -> dict[str, Array]:
     j, at = np.nonzero(suspects.rank)
     rival = np.where(suspects.rank[j, at] == 1, modelled[suspects.rival[at]], -1)
     other = np.where(suspects.kind[j, at] == slips.SWAP, modelled[suspects.partner[j, at]], rival)
-    each = [suspects.kind[j, at], suspects.factor[j, at], other]
-    cases, codes = np.unique(each, axis=1, return_inverse=True)
-    words = [_slip(model.columns, int(kind), factor, int(other)) for kind, factor, other in cases.T]
     found = {"rank": suspects.rank[j, at], "rival": rival}
-    found["reason"] = np.array(words, object)[codes.ravel()]
+    found["reason"] = reasons.of_slips(
+        model.columns, suspects.kind[j, at], suspects.factor[j, at], other
+    )
     if model.detector.weighs_cells:
         found["posterior"] = model.detector.cell_posteriors(model, values, groups)[j, at]
     repaired = ~np.isnan(suspects.exact)
@@ -79,19 +65,21 @@ def _from_detector(standing: Standing, edited: Array) -> dict[str, Array]:
     return whole
 
 
-def _from_rules(
-    standing: Standing, broken: Array, cell: tuple[Array, Array], rival: Array
-) -> Array:
-    """Each cell's relation: one that its row breaks, or else one that makes it follow an edit."""
+def _open_ranges(standing: Standing, found: dict[str, Array]) -> None:
+    """Add the ranges of the cells that the rules blame, but leave open."""
     model = standing.model
-    variable, row = cell
-    member = np.array([each.equation.weights != 0 for each in model.rules.relations])
-    fit = member[:, variable] * (1 + broken[:, row])
-    verbs = ("follows from", "leaves an unlikely part in", "breaks")
-    words = np.array([[f"{verb} {text}" for verb in verbs] for text in model.relations], object)
-    verb = np.where(fit.max(axis=0) > 1, 2, standing.blamed[cell] > 0)
-    doubts = np.array([*(f"; {_AMBIGUOUS.format(name)}" for name in model.columns), ""], object)
-    return words[fit.argmax(axis=0), verb] + doubts[rival]
+    modelled = model.layout.modelled
+    opened = (standing.blamed > 0) & np.isnan(standing.cells.amounts) & ~standing.blanked
+    if model.predictor and (rows := np.flatnonzero(opened[modelled].any(axis=0))).size:
+        cells = standing.cells.take(rows)
+        wanted = opened[modelled][:, rows]
+        reach = float(special.ndtri((1 + COVERAGE) / 2))
+        ends = model.predictor.guesses(
+            cells.values, cells.groups, wanted, standing.modelled_limits, (-reach, reach)
+        )
+        j, at = np.nonzero(wanted)
+        for name, own in zip(("lower", "upper"), ends, strict=True):
+            found[name][np.array(modelled)[j], rows[at]] = own[j, at]
 
 
 def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
@@ -99,13 +87,17 @@ def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
     model = exam.model
     standing, treated = exam.edited
     cells = standing.reported
-    if not model.rules:
+    if not (model.ruleset or model.ruleset.given):
         before = model.detector.distances(model, cells.values, cells.groups, standing.detected)
         return before, model.assess(standing.suspects.repaired, cells.groups)
     amounts = cells.amounts.copy()
     np.copyto(amounts[: len(treated.new)], treated.new, where=treated.status == statuses.EDITED)
-    before = {name: values[exam.flagged] for name, values in exam.scores.items()}
-    return before, Verdict(model, model.layout.revised(cells, amounts)).scores
+    after = Verdict(model, model.layout.revised(cells, amounts)).deduced
+    flagged = exam.deduced.take(np.flatnonzero(exam.flagged))
+    one, other = (
+        model.detector.measured(model, own.values, own.groups) for own in (flagged, after)
+    )
+    return one, other
 
 
 def _labels(
@@ -119,7 +111,7 @@ def _labels(
     for j, each in enumerate(variables):
         if each.labels is not None and len(at := np.flatnonzero(variable == j)):
             labels[0, at] = [str(plain(x)) for x in exam.frame[each.name].take(rows[at])]
-            labels[1, at] = [str(each.label(code)) for code in edits["suggested"][at]]
+            labels[1, at] = [str(each.label(x)) if x == x else None for x in edits["suggested"][at]]
     blank = np.where(pd.isna(labels[0]), 0, np.nan)
     found = {name: edits[name] + blank for name in ("value", "suggested", "lower", "upper")}
     names = ("label", "suggested_label")
@@ -132,6 +124,7 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     standing, treated = exam.edited
     edited = treated.status == statuses.EDITED
     found = _from_detector(standing, edited)
+    _open_ranges(standing, found)
     blamed = standing.blamed[: len(names)].astype(np.int64)
     turn = np.where(blamed > 0, blamed, len(names) + np.where(found["rank"], found["rank"], _LAST))
     variable, row = np.nonzero(edited)
@@ -141,9 +134,11 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     found = {name: array[cell] for name, array in found.items()}
     if (ruled := found["rank"] == 0).any():
         rival = np.where(blamed[cell] == 1, standing.rival[row], -1)
-        reasons = _from_rules(standing, exam.breaches[:, exam.flagged] > 0, cell, rival)
+        evidence = (exam.breaches[:, exam.flagged] > 0, exam.truths[:, exam.flagged])
         found["rival"][ruled] = rival[ruled]
-        found["reason"][ruled] = reasons[ruled]
+        found["reason"][ruled] = reasons.of_rules(standing, treated.new, *evidence, cell, rival)[
+            ruled
+        ]
     variables = exam.model.layout.roles.variables
     reported = np.array([each.floats(exam.frame[each.name].take(rows)) for each in variables])
     suggested = treated.new[cell]

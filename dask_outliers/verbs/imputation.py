@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -16,6 +17,7 @@ from dask_outliers.data.roles import check_present
 from dask_outliers.editing import donors, statuses
 from dask_outliers.editing.balancing import Treated, finished
 from dask_outliers.editing.bootstrap import redrawn
+from dask_outliers.editing.drawing import with_draws
 from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.maps import RowMap
@@ -27,15 +29,26 @@ from dask_outliers.model.predictors import Predictor
 METHODS = ("mean", "draw", *donors.METHODS)
 
 
+def added_names(model: Model, prefix: str) -> list[Hashable]:
+    return [
+        *statuses.names(model.columns, prefix),
+        *[f"{prefix}unsolved"] * bool(model.ruleset.given),
+    ]
+
+
 def columns(exam: Examination, treated: Treated, prefix: str) -> Columns:
     """The variables with their new values, and their status columns."""
     names = exam.model.columns
     found: Columns = {}
-    for variable, new, status in zip(exam.model.layout.roles.variables, *treated, strict=True):
+    for variable, new, status in zip(
+        exam.model.layout.roles.variables, treated.new, treated.status, strict=True
+    ):
         rows = np.flatnonzero(statuses.changed(status))
         found[variable.name] = variable.rewritten(exam.frame[variable.name], rows, new[rows])
     for name, status in zip(statuses.names(names, prefix), treated.status, strict=True):
         found[name] = pd.Categorical.from_codes(status, dtype=statuses.STATUS, validate=False)
+    if exam.model.ruleset.given:
+        found[f"{prefix}unsolved"] = treated.unsolved
     return found
 
 
@@ -56,7 +69,7 @@ class Imputation:
         check_choice("outliers", outliers, MODES)
         known = schema(frame)
         model.layout.roles.check(known)
-        check_free(known, statuses.names(model.columns, prefix))
+        check_free(known, added_names(model, prefix))
         model.check_predicts()
         return cls(frame, model, outliers, model.ranges(known, bounds, factors), prefix)
 
@@ -137,7 +150,7 @@ def _by_means(exam: Examination, *, outliers: str, prefix: str) -> Columns:
 def _by_draws(
     exam: Examination, *, outliers: str, prefix: str, predictor: Predictor | None, seed: int
 ) -> Columns:
-    work = exam.treatment(outliers).with_draws(predictor, exam.chance(seed))
+    work = with_draws(exam.treatment(outliers), predictor, exam.chance(seed))
     return columns(exam, finished(work), prefix)
 
 

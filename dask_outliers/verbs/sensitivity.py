@@ -26,7 +26,7 @@ from dask_outliers.numerics.fixed_point import Solution
 
 _ARGUMENTS = {
     *("columns", "weights", "by", "covariates", "transform", "missing_values", "not_applicable"),
-    *("id", "kinds", "seed", "cache", "progress"),
+    *("id", "kinds", "seed", "cache", "progress", "rules", "reliability"),
 }
 
 
@@ -53,8 +53,8 @@ def sensitivity(
     grid = list(itertools.product(*axes.values()))
     settings = {name: options.pop(name) for name in set(options) - _ARGUMENTS}
     base: Any = resolve(ContaminatedNormal.name, settings)
-    with opened(frame, copies=len(grid), title="sensitivity", **options) as whole:
-        reduction = Reduction.of(whole, base)
+    with opened(frame, copies=len(grid), title="sensitivity", **options) as (whole, given):
+        reduction = Reduction.of(whole, base, given)
         if (source := reduction.reduced()) is None:
             raise DataError(
                 "every column follows exactly from the covariates, so the settings have no "

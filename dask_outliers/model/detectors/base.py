@@ -49,6 +49,10 @@ class Detector:
         """`outlier_score`, `n_observed` and the method's other columns."""
         return {"outlier_score": np.zeros(len(groups)), "n_observed": np.zeros(len(groups), int)}
 
+    def measured(self, model: Model, values: Any, groups: Array) -> Scores:
+        """At least the `distance2` and `p_value` of `scores`, if it has them."""
+        return self.scores(model, values, groups)
+
     def distances(self, model: Model, values: Any, groups: Array, scores: Scores) -> Scores:
         """`distance2` and `p_value`: from the `scores` if they have them, else under the normal."""
         if "distance2" in scores:

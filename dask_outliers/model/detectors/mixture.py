@@ -52,7 +52,7 @@ class MixtureDetector(Detector):
         p = len(model.columns)
         column = {j: self.coding.n_trusted + place for place, j in enumerate(layout.modelled)}
         column |= {p + place: place for place in range(len(layout.roles.covariates))}
-        return [(column[order.lesser], column[order.greater]) for order in model.rules.orders]
+        return [(column[order.lesser], column[order.greater]) for order in model.ruleset.orders]
 
     def _weigh(self, model: Model, values: Any, groups: Array) -> tuple[Evidence, Odds]:
         amounts = self.reading.amounts(values)
@@ -74,6 +74,13 @@ class MixtureDetector(Detector):
             "p_value": chi2_tail(evidence.distance2, evidence.degrees)[0],
             "posterior": logistic(odds.log_odds),
         }
+
+    def measured(self, model: Model, values: Any, groups: Array) -> Scores:
+        amounts = self.reading.amounts(values)
+        distance2, degrees = weighing.measure(
+            self.coding, self.classes, amounts, groups, self.mixture
+        )
+        return {"distance2": distance2, "p_value": chi2_tail(distance2, degrees)[0]}
 
     def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
         evidence, odds = self._weigh(model, values, groups)
@@ -145,7 +152,7 @@ class MixtureDetector(Detector):
         typical = np.full((len(roles.numeric), len(self.separate.share)), np.nan)
         typical[model.layout.modelled] = self.separate.typical[self.coding.n_trusted :]
         typical[len(roles.variables) :] = self.separate.typical[: len(roles.covariates)]
-        typical = model.rules.deduce(typical, np.isnan(typical))
+        typical = model.ruleset.deduce(typical, np.isnan(typical))
         table = pd.DataFrame({"share": self.separate.share}).rename_axis("population")
         for variable, values in zip(roles.variables, typical, strict=False):
             shown = [variable.label(value) for value in values] if variable.labels else values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,13 +45,39 @@ def level_chances(coding: Coding, classes: Classes, rows: Coded, j: int) -> Arra
             for a in range(b, width):
                 term = term + found.roots[a, b, row, place, None] * residuals[k, :, a]
             given += term**2
-        damping = (1 if classes.drawn else _TEMPER) / np.maximum(
-            found.widening[row, place, None], 1
-        )
+        damping = 1 if classes.drawn else _TEMPER / np.maximum(found.widening[row, place, None], 1)
         within = special.softmax(log_prior[k] + damping * (alone[k] - given) / 2, axis=1)
         starts = np.flatnonzero(np.diff(row, prepend=-1))
         chances[some] = np.add.reduceat(within * found.weights[row, place, None], starts)
     return chances / chances.sum(axis=1, keepdims=True)
+
+
+def rough_values(
+    coding: Coding, classes: Classes, rows: Coded, columns: Array, reaches: Sequence[float]
+) -> Array:
+    """(reaches, n): for a column that each row lacks, values so many spreads from its middle.
+
+    A column with no continuous part gets the middle and the spread that it has in the file.
+    """
+    center, spread = np.zeros((2, len(columns)))
+    continuous = np.flatnonzero(coding.place[columns] >= 0)
+    for some in classes.chunks(len(continuous)):
+        at = continuous[some]
+        weights, centers, scales = classes.predict(rows.take(at), coding.place[columns[at]])
+        center[at] = (weights * centers).sum(axis=1)
+        spread[at] = np.sqrt(
+            (weights * (scales**2 + (centers - center[at, None]) ** 2)).sum(axis=1)
+        )
+    found = center + np.multiply.outer(reaches, spread)
+    for j in np.unique(columns):
+        margin = coding.margins[j]
+        if margin.open:
+            found[:, columns == j] = margin.value(found[:, columns == j])
+        else:
+            middle = margin.shares @ margin.points
+            width = np.sqrt(margin.shares @ (margin.points - middle) ** 2)
+            found[:, columns == j] = middle + width * np.array(reaches)[:, None]
+    return found
 
 
 def _mean_value(margin: Margin, center: Array, scale: Array, low: Array, high: Array) -> Array:

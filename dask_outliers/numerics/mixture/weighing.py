@@ -6,7 +6,7 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.mixture import cell_errors
-from dask_outliers.numerics.mixture.classes import Classes
+from dask_outliers.numerics.mixture.classes import Classes, Survey
 from dask_outliers.numerics.mixture.evidence import ROW, Evidence, Joint, Rows, Singles, joined
 from dask_outliers.numerics.mixture.joint_errors import is_far, joint_errors
 from dask_outliers.numerics.mixture.margins import FARTHEST, Coding
@@ -37,8 +37,8 @@ def _in_full(rows: Rows, forms: Array) -> Evidence:
     return Evidence(singles, joint, survey.distance2, degrees, away, seen, _excess(rows))
 
 
-def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
-    """One member dismisses the plain rows, and all members weigh the others."""
+def _first_look(rows: Rows, plain: float) -> tuple[Survey, Array, Array, Array]:
+    """By one member: the survey, the cells' distances, the degrees, and the rows in doubt."""
     coding = rows.coding
     survey = rows.classes.first_member.survey(rows.coded, cells=True)
     away = rows.away(survey)
@@ -46,7 +46,25 @@ def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
     doubtful = (away > plain).any(axis=1) | is_far(survey.distance2, degrees)
     doubtful |= (survey.rarity * cell_errors.level_shares(rows) > cell_errors.RARE).any(axis=1)
     doubtful |= coding.strays(rows.values).any(axis=0)
-    some = np.flatnonzero(doubtful)
+    return survey, away, degrees, np.flatnonzero(doubtful)
+
+
+def measure(
+    coding: Coding, classes: Classes, values: Array, groups: Array, rates: Rates
+) -> tuple[Array, Array]:
+    """The `distance2` and `degrees` of the evidence, without weighing any error."""
+    rows = Rows(coding, classes, values, coding.code(values, groups))
+    if not classes.steady:
+        return classes.survey(rows.coded).distance2, coding.degrees(rows.coded)
+    survey, _, degrees, some = _first_look(rows, rates.plain)
+    survey.distance2[some] = classes.survey(rows.coded.take(some)).distance2
+    return survey.distance2, degrees
+
+
+def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
+    """One member dismisses the plain rows, and all members weigh the others."""
+    coding = rows.coding
+    survey, away, degrees, some = _first_look(rows, plain)
     found = _in_full(Rows(coding, rows.classes, rows.values[:, some], rows.coded.take(some)), forms)
     survey.distance2[some] = found.distance2
     away[some] = found.away

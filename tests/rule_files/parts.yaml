@@ -1,0 +1,5 @@
+rules:
+- expr: a + b == total
+  name: parts
+  description: |
+    Note: two parts.
