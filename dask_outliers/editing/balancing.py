@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from dask_outliers.editing.settling import Settler
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.rules.program import Demand
+
+_SWOLLEN = 9.0  # a fill of over ten times its prediction is the error under another name
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,18 @@ class Treated:
     new: Array
     status: Array
     unsolved: Array
+
+
+class _Stage(NamedTuple):
+    """The cells that are `free`, and the `weights` of any others that may give way.
+
+    A `wary` stage fails where a gap would swell.
+    """
+
+    free: Array
+    demand: Demand = Demand.FIRM
+    weights: Array | None = None
+    wary: bool = False
 
 
 class _Balance:
@@ -115,45 +130,74 @@ class _Balance:
             touched[rows] = (failures & program.binds(new[:, rows])).any(axis=0)
         return np.flatnonzero(touched & ~self.standing.unsolved)
 
-    def _stages(self) -> Iterator[tuple[Array, Array | None, Demand]]:
-        """The cells that are free, the weights of those that may give way, and the least demand."""
+    def _following(self) -> Array:
+        """The totals that may change, and that depend on a cell which the detector has edited."""
+        rules = self.model.ruleset
+        following = np.zeros_like(self.edited)
+        if rules.relations:
+            following[rules.dependent] = (rules.solved()[rules.dependent, :-1] != 0) @ self.edited
+        return following & np.isfinite(self.weights) & ~np.isnan(self.amounts)
+
+    def _stages(self) -> Iterator[_Stage]:
+        """From the least that may move to the most."""
+        standing = self.standing
         gaps = self.reported.missing & ~np.isnan(self.amounts)
         lenient = ~self.model.program.named(self.model.program.n_binding)[:, None]
         free = self.predicted | (self.edited & lenient)
-        yield free, None, Demand.FIRM
+        yield _Stage(free, wary=self.work.outliers != "keep")
         if self.work.outliers == "keep":
-            yield free | gaps, None, Demand.GIVEN
+            yield _Stage(free | gaps, Demand.GIVEN)
             return
-        yield (
-            free | (self.edited & self.standing.vouched & (self.work.outliers == "edit")),
-            None,
-            Demand.FIRM,
-        )
-        # Totals follow their parts, and failing that the cells that were deduced.
-        follows = self.dependent & np.isfinite(self.weights)
-        yield (
-            free,
-            np.where(follows, 1, np.where(self.opened & ~self.edited, 2, np.inf)),
-            Demand.FIRM,
+        if self.work.outliers == "edit" and standing.vouched.any():
+            # Against the rules that confirm a cell, the detector needs a slip to stand on.
+            slips = np.zeros_like(free)
+            slips[np.ix_(self.model.layout.modelled, standing.suspects.rows)] = ~np.isnan(
+                standing.suspects.exact
+            )
+            mended = self.opened & ~np.isnan(self.amounts) & (self.edited & slips).any(axis=0)
+            yield _Stage(free | ((self.edited | mended) & ~slips & standing.vouched), wary=True)
+            yield _Stage(free | (self.edited & standing.vouched), wary=True)
+        # Totals follow their parts, and failing that the cells that were deduced give way.
+        yield _Stage(
+            free | self._following(), weights=np.where(self.opened & ~self.edited, 1, np.inf)
         )
         for demand in (Demand.FIRM, Demand.GIVEN):
-            yield free | gaps | self.edited, np.broadcast_to(self.weights, free.shape), demand
+            yield _Stage(
+                free | gaps | self.edited, demand, np.broadcast_to(self.weights, free.shape)
+            )
+
+    def _swollen(self, rows: Array, amounts: Array) -> Array:
+        """The rows in which a gap would take up what the detector has taken off another cell."""
+        before = np.abs(self.amounts[:, rows])
+        taken = np.where(
+            self.edited[:, rows], np.abs(self.standing.cells.amounts[:, rows]) - before, 0
+        )
+        most = np.fmax.reduce(taken, axis=0)
+        gained = np.where(self.predicted[:, rows] & ~self.dependent, np.abs(amounts) - before, 0)
+        return (
+            np.count_nonzero(
+                (gained > _SWOLLEN * before) & (2 * gained > most) & (most > 0), axis=0
+            )
+            > 0
+        )
 
     def settle(self) -> Array:
         """Returns the rows that cannot be made to pass."""
         left = self._to_settle()
         settler = Settler(self.model, self.standing.limits, self.reported)
-        for free, weights, demand in self._stages() if len(left) else ():
+        for stage in self._stages() if len(left) else ():
             own = settler.take(left)
             amounts = self.amounts[:, left]
-            free = free[:, left]
-            if weights is not None:
-                further = own.lightest(amounts, free, weights[:, left], demand)
+            free = stage.free[:, left]
+            if stage.weights is not None:
+                further = own.lightest(amounts, free, stage.weights[:, left], stage.demand)
                 stale = further | (free & self.dependent)
                 deduced = self.model.ruleset.deduce(np.where(stale, np.nan, amounts), stale)
                 amounts = np.where(np.isnan(deduced), amounts, deduced)
                 free |= further
-            passes = own.settle(amounts, free, demand)
+            passes = own.settle(amounts, free, stage.demand)
+            if stage.wary:
+                passes &= ~self._swollen(left, amounts)
             self.amounts[:, left[passes]] = amounts[:, passes]
             if not len(left := left[~passes]):
                 break

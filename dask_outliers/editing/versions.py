@@ -23,6 +23,7 @@ from dask_outliers.numerics.arrays import HUGE, Array
 #: the inner two is suspect.
 REACHES = (-3.5, -1.5, 0.0, 1.5, 3.5)
 _FORM_FACTORS = (1e-3, 1e3)
+_USUAL = 3.0  # spreads from the centre of its column, beyond which a cell stands out
 _SAME_UNIT = 20.0  # columns whose factors in a rule differ by more are in different units
 
 
@@ -120,7 +121,7 @@ def with_slips(
 def _units(model: Model) -> Iterator[Array]:
     """Sets of variables that the rules show to be in one unit."""
     p = len(model.columns)
-    linked = np.zeros((p, p), bool)
+    linked = np.zeros((len(model.layout.roles.numeric),) * 2, bool)
     for _, row in model.program.given_rows():
         own = [j for j in row.columns if j < p]
         sizes = [abs(row.terms[((j, 1),)]) for j in own]
@@ -129,19 +130,39 @@ def _units(model: Model) -> Iterator[Array]:
     return (labels == label for label in np.flatnonzero(np.bincount(labels) > 1))
 
 
+def _outsized(model: Model, limits: Sequence[Range], cells: Cells) -> Array:
+    """(numeric columns, n): 1 for a cell far above the usual values, -1 far below, and else 0."""
+    sides = np.zeros(cells.amounts.shape)
+    if model.predictor:
+        modelled = model.layout.modelled
+        center, spread = model.predictor.usual(
+            cells.values, cells.groups, [limits[j] for j in modelled]
+        )
+        away = cells.values[-len(modelled) :] - center
+        sides[modelled] = np.nan_to_num(np.sign(away)) * (np.abs(away) > _USUAL * spread)
+    return sides
+
+
+def _rescaled(limits: Sequence[Range], cells: Cells, marks: Array, factor: float) -> Versions:
+    """With several marked cells multiplied, in the records whose columns can hold that."""
+    marks = marks & (np.abs(cells.amounts) > 0)
+    rows = np.flatnonzero(marks.sum(axis=0) > 1)
+    new = cells.amounts[:, rows] * factor
+    for own, limit in zip(new, limits, strict=False):
+        own[:] = limit.exactly(own, np.ones(len(rows), bool))
+    able = ~(marks[:, rows] & np.isnan(new)).any(axis=0)
+    written = marks[:, rows[able]]
+    found = Versions.of(cells, rows[able]).write(written, new[:, able][written])
+    return found._replace(form=~found.form)
+
+
 def in_other_units(
     model: Model, limits: Sequence[Range], cells: Cells, doubted: Array
 ) -> Iterator[Versions]:
-    """With all the amounts of one unit a thousand times smaller, or larger."""
-    for own in _units(model):
-        variables = np.flatnonzero(own)
-        rows = np.flatnonzero(doubted.any(axis=0))
-        old = cells.amounts[np.ix_(variables, rows)]
-        for factor in _FORM_FACTORS:
-            pairs = zip(variables.tolist(), old * factor, strict=True)
-            new = np.array([limits[j].exactly(row, np.ones(len(rows), bool)) for j, row in pairs])
-            moved = np.abs(old) > 0
-            able = ~(moved & np.isnan(new)).any(axis=0) & (moved.sum(axis=0) > 1)
-            j, at = np.nonzero(moved[:, able])
-            found = Versions.of(cells, rows[able]).write((variables[j], at), new[:, able][j, at])
-            yield found._replace(form=~found.form)
+    """With a thousand taken off or put on: all the amounts of one unit, or those that stand out."""
+    rows = doubted.any(axis=0)
+    sides = _outsized(model, limits, cells)
+    units = list(_units(model))
+    for factor in _FORM_FACTORS:
+        for marks in (*(own[:, None] for own in units), sides == np.sign(1 - factor)):
+            yield _rescaled(limits, cells, marks & rows, factor)
