@@ -260,3 +260,11 @@ def test_a_close_fit_with_a_little_noise_beyond_the_rounding_is_no_relation():
     months = rng.integers(0, 1000, 5000)
     ages = pd.DataFrame({"years": months // 12, "later": months + rng.integers(0, 3, 5000)})
     assert ages.outliers.fit().relations == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_row_with_errors_in_two_sums_does_not_blend_them(seed):
+    frame = parts(seed=seed).join(parts(seed=seed + 10).add_suffix("2"))
+    frame.loc[0, ["a", "b2"]] += [7, 1400]
+    frame.loc[1, ["total", "c2"]] += [9000, 13]
+    assert sorted(found(frame)) == ["total = a + b + c", "total2 = a2 + b2 + c2"]

@@ -22,6 +22,7 @@ MAX_COLUMNS = 100
 _SEARCH_ROWS, _CHECK_ROWS, _MAX_TARGETS = 256, 2048, 32
 _ABSOLUTE_STEPS, _CAUCHY_STEPS = 5, 10
 _CLOSED_IN = 1e-6  # a residual, in spreads, that is worth a closer look
+_RANK = 1e-11  # a singular value below this share of the largest is rounding
 _SPARE_ROWS = 8  # distinct rows that must obey a relation, beyond those that define it
 _NEAR, _NEAR_SHARE = 4, 0.08  # noise has many misses within a few roundings; a relation has few
 _NEAR_SHARE_OF_FITS = 0.005  # people misround their sums, but a conversion is computed
@@ -124,10 +125,17 @@ class _Table:
             weights = 1 / np.maximum(far, 0.1) if step < _ABSOLUTE_STEPS else 1 / (1 + 4 * far**2)
         return planes, misses
 
+    def lone(self, columns: list[int], rows: Array) -> Array:
+        """Those of some rows that any fit on these columns goes through: their leverage is 1."""
+        vectors, sizes, _ = np.linalg.svd(self.design[[*columns, -1]].T[rows], full_matrices=False)
+        lone = np.zeros_like(rows)
+        lone[rows] = (vectors[:, sizes > _RANK * sizes[0]] ** 2).sum(axis=1) > 1 - _CLOSED_IN
+        return lone
+
     def fitted(self, target: int, others: list[int], rows: Array) -> Equation:
         """The least-squares equation of some rows."""
         design = self.design[:, rows]
-        solution = np.linalg.lstsq(design[[*others, -1]].T, design[target], rcond=1e-11)[0]
+        solution = np.linalg.lstsq(design[[*others, -1]].T, design[target], rcond=_RANK)[0]
         weights = np.zeros(len(self.values))
         weights[others], weights[target] = -solution[:-1], 1
         weights *= self.spread[target] / self.spread
@@ -197,7 +205,13 @@ class _Search:
             fewer = [j for j in others if j != column]
             if (trial := attempt(fewer))[1] >= share - 0.02 * rounded:
                 best, others = trial[0], fewer
-        return best if others else None
+        if not others:
+            return None
+        is_sum = np.allclose(np.abs(best.weights[best.members]), 1)
+        if is_sum or not (lone := table.lone(others, rows)).any():
+            return best
+        # A row with errors in two sums is fitted by a blend of both, which is no rule of the file.
+        return self.pruned(table, target, others, rows & ~lone, rounded=rounded) or best
 
     def snapped(self, equation: Equation) -> Equation:
         """The equation with as few digits as lose no rows, scaled to a weight of 1."""
