@@ -121,6 +121,26 @@ def test_a_form_in_thousands_is_rescaled_and_its_staff_spared(model):
     assert suggested(shop(**money), model) == {name: SHOP[name] for name in money}
 
 
+@pytest.mark.parametrize(
+    ("wrong", "gap"),
+    [
+        ("food sales result", "drink"),
+        ("food sales", "drink"),
+        ("food drink sales", "result"),
+        ("food sales wages result", "rent"),
+        ("food drink sales wages", "rent"),
+    ],
+)
+def test_a_form_partly_in_thousands_is_rescaled_and_its_gap_stays_small(model, wrong, gap):
+    money = {name: 1000 * SHOP[name] for name in wrong.split()}
+    filled = shop(**money, **{gap: NA}).outliers.impute(model, outliers="edit")
+    assert filled[COLUMNS].iloc[0].to_dict() == SHOP
+
+
+def test_a_slip_that_its_total_took_up_is_not_passed_on_to_a_third_cell(model):
+    assert suggested(shop(food=124300, sales=124871), model) == {"food": 1243, "sales": 1814}
+
+
 def test_gaps_that_nothing_can_fill_flag_their_record(model):
     record = shop(food=2000, drink=NA)
     scored = record.outliers.score(model)

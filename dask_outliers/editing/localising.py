@@ -70,6 +70,7 @@ class _Localiser:
         self._guesses = np.full((len(REACHES), *cells.amounts.shape), np.nan)
         self._guessed = np.zeros(len(cells), bool)
         self._doubted = np.zeros(cells.amounts.shape, bool)
+        self._sides = versions.outsized(model, limits, cells)
 
     def _problem(self, own: Versions, demand: Demand) -> Problem:
         free = (self._gaps[:, own.record] | own.changed) & ~own.pinned
@@ -250,13 +251,18 @@ class _Localiser:
             [
                 versions.with_slips(model, self._limits, self._cells, doubted, self._guesses),
                 *versions.with_labels(model, self._cells, doubted),
-                *versions.in_other_units(model, self._limits, self._cells, doubted),
+                *versions.in_other_units(model, self._limits, self._cells, doubted, self._sides),
             ]
         )
         weight = self._weight(start)
         ceilings = least[start.record] + 1 - weight
         kept = np.flatnonzero(ceilings >= 0)
         return self._completed(start.take(kept), Demand.FIRM, ceilings[kept])
+
+    def _giants(self) -> Array:
+        """Cells far above most of their record. A part and its total may be wrong together."""
+        giants = self._sides > 0
+        return giants & (2 * giants.sum(axis=0) < (np.abs(self._cells.amounts) > 0).sum(axis=0))
 
     def repairs(self) -> Repairs:
         trials = self._first_trials()
@@ -271,6 +277,7 @@ class _Localiser:
         variable, at = np.nonzero(trials.changed)
         self._doubted[variable, trials.record[at]] = True
         self._doubted |= self._broken & ~np.isnan(self._cells.amounts)
+        self._doubted |= self._giants()
         trials, score, convincing = self._scored(trials)
         order, first = _leaders(trials.record, score)
         best = order[first]

@@ -24,6 +24,7 @@ from dask_outliers.numerics.arrays import HUGE, Array
 REACHES = (-3.5, -1.5, 0.0, 1.5, 3.5)
 _FORM_FACTORS = (1e-3, 1e3)
 _USUAL = 3.0  # spreads from the centre of its column, beyond which a cell stands out
+_HALFWAY = 1e3**0.5  # times its median: a total, which has no spread, is then nearer in thousands
 _SAME_UNIT = 20.0  # columns whose factors in a rule differ by more are in different units
 
 
@@ -130,7 +131,7 @@ def _units(model: Model) -> Iterator[Array]:
     return (labels == label for label in np.flatnonzero(np.bincount(labels) > 1))
 
 
-def _outsized(model: Model, limits: Sequence[Range], cells: Cells) -> Array:
+def outsized(model: Model, limits: Sequence[Range], cells: Cells) -> Array:
     """(numeric columns, n): 1 for a cell far above the usual values, -1 far below, and else 0."""
     sides = np.zeros(cells.amounts.shape)
     if model.predictor:
@@ -140,6 +141,10 @@ def _outsized(model: Model, limits: Sequence[Range], cells: Cells) -> Array:
         )
         away = cells.values[-len(modelled) :] - center
         sides[modelled] = np.nan_to_num(np.sign(away)) * (np.abs(away) > _USUAL * spread)
+    for j in model.ruleset.dependent:
+        size = np.abs(cells.amounts[j])
+        typical = abs(model.ruleset.typical[j])
+        sides[j] = (size > _HALFWAY * typical) * 1.0 - (size * _HALFWAY < typical)
     return sides
 
 
@@ -157,11 +162,10 @@ def _rescaled(limits: Sequence[Range], cells: Cells, marks: Array, factor: float
 
 
 def in_other_units(
-    model: Model, limits: Sequence[Range], cells: Cells, doubted: Array
+    model: Model, limits: Sequence[Range], cells: Cells, doubted: Array, sides: Array
 ) -> Iterator[Versions]:
     """With a thousand taken off or put on: all the amounts of one unit, or those that stand out."""
     rows = doubted.any(axis=0)
-    sides = _outsized(model, limits, cells)
     units = list(_units(model))
     for factor in _FORM_FACTORS:
         for marks in (*(own[:, None] for own in units), sides == np.sign(1 - factor)):
