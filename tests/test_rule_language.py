@@ -215,3 +215,35 @@ def test_check_on_dask_and_xarray_and_with_a_prefix():
     assert parts.dtypes.equals(whole.dtypes)
     found = xr.Dataset.from_dataframe(frame[["a"]]).outliers.check("a > 0")
     assert found["failed"].values.tolist() == ["", "rule_1", "", "rule_1"]
+
+
+@pytest.mark.parametrize("rule", ["a * b >= 1", "a^2 > 1", "a * b == 4; a > 0", "a * a > b; b > 0"])
+def test_products_are_not_taken_for_contradictions(rule):
+    checked = pd.DataFrame({"a": [2.0, 0.0], "b": [2.0, 2.0]}).outliers.check(rule)
+    assert (checked["n_failed"] > 0).tolist() == [False, True]
+
+
+def test_dates_that_do_not_sort_as_text_are_refused():
+    dates = pd.DataFrame({"d": pd.to_datetime(["2019-01-01", "2021-01-01"]), "t": "31.12.2019"})
+    assert dates.outliers.check('d >= "2020-06-01"')["n_failed"].tolist() == [1, 0]
+    for rule in ('d >= "01/06/2020"', 't >= "2020-06-01"'):
+        with pytest.raises(DataError, match="year first"):
+            dates.outliers.check(rule)
+
+
+def test_the_signs_of_a_word_processor():
+    frame = pd.DataFrame({"a": [3, 1], "b": 2})
+    assert frame.outliers.check("a \N{EN DASH} b ≥ 0")["n_failed"].tolist() == [0, 1]
+    assert list(Rules('a ≠ "≤"')) == ['rule_1: a != "≤"']
+
+
+@pytest.mark.parametrize("top", ["sep=;\n", "Edits of 2024;\n;\n"])
+def test_a_table_of_rules_under_a_title(tmp_path, top):
+    (tmp_path / "r.csv").write_text(top + "name;rule\nadult;age >= 18\n")
+    assert list(Rules.read(tmp_path / "r.csv")) == ["adult: age >= 18"]
+
+
+def test_a_file_without_rules_does_not_pass_every_record(tmp_path):
+    (tmp_path / "r.txt").write_text("")
+    with pytest.raises(DataError, match="holds no rule"):
+        pd.DataFrame({"a": [1]}).outliers.check(tmp_path / "r.txt")

@@ -404,3 +404,41 @@ def test_a_saved_model_takes_further_rules_and_its_draft_is_not_overwritten():
 )
 def test_mistakes_on_the_command_line(options, message):
     assert message in run("shops.csv", *options, status=2)
+
+
+def test_rules_on_text_reach_the_report_and_a_record_without_that_text(tmp_path):
+    frame = shops().assign(kind=["bar", "inn"] * 250)
+    own = frame.outliers.fit(columns=COLUMNS, rules='rented: if (kind == "bar") rent > 100')
+    frame.outliers.report(own, tmp_path / "report.html")
+    assert "rented" in (tmp_path / "report.html").read_text()
+    record = shop(rent=50, kind=NA)
+    assert record.outliers.score(own)["n_failed"].item() == 0
+    assert record.outliers.check(own.rules)["failed"].item().count("rented") == 0
+
+
+def test_a_rule_that_looks_for_a_code_gets_a_warning():
+    frame = shops()
+    frame.loc[:49, "rent"] = -8
+    with pytest.warns(DataWarning, match=r"code of 'rent'.*is\.na\(rent\)"):
+        frame.outliers.fit(rules="if (staff < 11) rent == -8", not_applicable={"rent": [-8]})
+
+
+def test_a_total_beyond_its_dtype_is_unsolved_and_spoils_no_part(model):
+    large = {name: 25 * value for name, value in SHOP.items()}
+    record = shop(**large | {"sales": 4535}).astype("int16")
+    filled = record.outliers.impute(model, outliers="edit")
+    assert filled["unsolved"].item()
+    assert filled[COLUMNS].equals(record)
+
+
+def test_a_formula_holds_after_rounding_where_all_its_cells_are_gaps():
+    rng = np.random.default_rng(0)
+    height = rng.normal(95, 6, 600).round(1)
+    weight = (height**2 * rng.normal(16e-4, 1e-4, 600)).round(1)
+    frame = pd.DataFrame({"height": height, "weight": weight, "arm": height / 5 + rng.random(600)})
+    frame["bmi"] = (1e4 * weight / height**2).round(2)
+    frame.loc[:299, ["height", "weight", "bmi"]] = NA
+    own = frame.outliers.fit(rules="abs(bmi - 10000 * weight / height^2) <= 0.005")
+    filled = frame.outliers.impute(own, outliers="edit")
+    assert not filled["unsolved"].any()
+    assert filled.eval("abs(bmi - 10000 * weight / height**2)").max() <= 0.005 + 1e-9

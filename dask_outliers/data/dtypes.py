@@ -12,7 +12,7 @@ import pyarrow as pa
 from pandas.api import types
 
 from dask_outliers.errors import DataError
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.tolerances import DOUBLE
 
 _NUMBER_OBJECTS = {"decimal", "floating", "integer", "mixed-integer-float"}
@@ -87,6 +87,12 @@ def representable(values: Array, dtype: Any, low: float = -np.inf, high: float =
     first = max(np.ceil(low * scale - 1e-9 * (scale > 1)), least)
     last = min(np.floor(high * scale + 1e-9 * (scale > 1)), most)
     return np.clip(np.rint(values * scale), first, last) / scale
+
+
+def ends(dtype: Any) -> Array:
+    """The least and the greatest value that may be written into a column of that dtype."""
+    with np.errstate(over="ignore"):
+        return representable(np.array([-HUGE, HUGE]) / 10, dtype)
 
 
 def spacing(value: float, dtype: Any) -> float:

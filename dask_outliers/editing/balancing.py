@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_outliers.data.cells import MISSING, NOT_APPLICABLE, SUSPECT
-from dask_outliers.data.dtypes import representable
+from dask_outliers.data.dtypes import ends, representable
 from dask_outliers.editing import statuses
 from dask_outliers.editing.settling import Settler
 from dask_outliers.editing.treatment import Treatment
@@ -203,6 +203,13 @@ class _Balance:
                 break
         return left
 
+    def overflowing(self) -> Array:
+        """The rows with a new value that its dtype cannot hold."""
+        least, most = np.array([ends(limit.dtype) for limit in self.standing.limits]).T[..., None]
+        amounts = self.amounts[: len(least)]
+        new = amounts != self.reported.amounts[: len(least)]
+        return np.count_nonzero(new & ((amounts < least) | (amounts > most)), axis=0) > 0
+
     def out_of_range(self) -> Array:
         """The cells beyond their bounds, or below the range of their transform."""
         slack = self.model.ruleset.widest_slack
@@ -220,6 +227,8 @@ def _within_rules(work: Treatment, fills: bool) -> Treated:
     given = reported.amounts
     unsolved = standing.unsolved.copy()
     unsolved[balance.settle()] = bool(program.checks)
+    if program.checks:
+        unsolved |= balance.overflowing()
     # Given rules outrank a learnt range.
     bound = program.named(len(program.checks))[:, None]
     refused = (balance.out_of_range() & ~bound) | unsolved

@@ -84,8 +84,9 @@ class Settler:
             own = self.take(left)
             point = own.nearest(amounts[:, left], free[:, left], demand)
             own._relabelled(amounts[:, left], free[:, left], point, demand)
-            amounts[:, left[point.feasible]] = point.values[:, point.feasible]
-            left = left[~point.feasible]
+            passes = point.feasible & ~self.model.program.misses_curves(own.cells, point.values)
+            amounts[:, left[passes]] = point.values[:, passes]
+            left = left[~passes]
         return ~np.isin(np.arange(len(self.cells)), left)
 
     def lightest(self, amounts: Array, free: Array, weights: Array, demand: Demand) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -122,9 +122,28 @@ def mostly_failed(checks: Checks, shares: Array) -> list[str]:
     ]
 
 
+def _tested_codes(model: Model) -> Iterator[str]:
+    """Warnings on the rules that look for a code, which a model reads as a blank."""
+    checks = model.program.checks
+    codes = {
+        each.name: {*each.missing_values, *filter(None, each.not_applicable)}
+        for each in model.layout.roles.numeric
+    }
+    for rule, condition in zip(checks.rules, checks.conditions, strict=True):
+        for test in (x for x in condition.walk() if x.operator in ("==", "!=", "%in%")):
+            values = [x.label for x in test.operands if x.operator == "value"]
+            values += test.label if test.operator == "%in%" else []
+            names = (x.label for x in test.operands if x.operator == "column")
+            for name in (name for name in names if codes.get(name, set()).intersection(values)):
+                yield (
+                    f"rule {rule.name!r} looks for a code of {name!r}. The model reads its codes "
+                    f"as blanks, so that test is never met. Write is.na({name}) instead."
+                )
+
+
 def doubts(model: Model) -> list[str]:
     """Warnings on the given rules that cannot be checked, or solved."""
-    found = unchecked(model.ruleset.given)
+    found = [*unchecked(model.ruleset.given), *dict.fromkeys(_tested_codes(model))]
     if unsolvable := model.program.unsolvable:
         found.append(
             f"rule {listing(unsolvable)} is checked but cannot be solved, as it has "

@@ -51,6 +51,10 @@ class Option:
         nested = (row for choice in self.choices for option in choice for row in option.every_row)
         return [*self.rows, *nested]
 
+    @property
+    def linear(self) -> bool:
+        return all(row.linear for row in self.every_row)
+
 
 def is_linear(monomial: Monomial) -> bool:
     return [power for _, power in monomial] in ([], [1])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.roles import check_present
-from dask_outliers.data.table import Table, read_column
+from dask_outliers.data.table import Table, read_column, without_rows
 from dask_outliers.errors import listing
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.rules.collection import Rule
@@ -55,7 +55,7 @@ class Checks:
         """With every fault refused that shows in a frame's names and dtypes."""
         checks = cls.of(rules, list(known.columns))
         check_present(known, checks.columns)
-        checks.truths(checks.table(known.iloc[:0]), 0)
+        checks.truths({name: without_rows(known[name]) for name in checks.columns}, 0)
         refuse_contradictions(checks.rules, checks.conditions, known)
         return checks
 

@@ -200,7 +200,7 @@ def as_public(rules: Iterable[Rule]) -> Rules:
 
 
 def _is_path(text: str) -> bool:
-    return os.path.isfile(os.path.expanduser(text)) or not re.search(r"[<>=!%(\n#]", text)
+    return os.path.isfile(os.path.expanduser(text)) or not re.search(r"[<>=≤≥≠!%(\n#]", text)
 
 
 def as_rules(source: RuleSource | None) -> tuple[Rule, ...]:
@@ -210,5 +210,7 @@ def as_rules(source: RuleSource | None) -> tuple[Rule, ...]:
     if isinstance(source, str) and source.strip() and _is_path(source):
         source = Path(source)
     if isinstance(source, os.PathLike):
-        source = Rules.read(source)
+        path = os.fspath(source)
+        if not len(source := Rules.read(path)):
+            raise DataError(f"{path!r} holds no rule. Write one on each line, as age >= 0.")
     return (source if isinstance(source, Rules) else Rules(source))._rules

@@ -51,7 +51,7 @@ def _of_other_labels(what: Node | Blank) -> float:
 
 
 class Consistency:
-    """Some conditions with every column free. One that cannot be solved counts as true."""
+    """Some conditions with every column free. One that is not linear counts as true."""
 
     def __init__(self, conditions: Sequence[Node], known: pd.DataFrame) -> None:
         names = dict.fromkeys(name for each in conditions for name in each.columns)
@@ -63,9 +63,11 @@ class Consistency:
 
     def _translated(self, condition: Node) -> Option:
         try:
-            return self._translator.translate(condition)
+            option = self._translator.translate(condition)
         except (Unsolvable, ValueError):  # a fault of types is reported where the data shows it
             return TRUE
+        # Newton's method may miss a solution, so it shows no product to be impossible.
+        return option if option.linear else TRUE
 
     def hold(self, among: Array) -> Array:
         """For each column of the (conditions, n) marks, whether those may hold together."""

@@ -37,6 +37,8 @@ _SIGNS = dict(
         strict=True,
     )
 )
+#: A date whose text is not in the order of time, or not in step with that of a column of dates.
+_OTHER_DATE = re.compile(r"(\d\d?([/.-])\w{1,3}\2\d{4}|\d\d?/\d\d?/\d\d|\d{4}/\d\d?/\d\d?)( .*)?")
 _POSIX = {
     "alpha": "A-Za-z",
     "digit": "0-9",
@@ -129,6 +131,13 @@ def _among(operand: _Sum | Labels, members: tuple[Any, ...]) -> Array:
     return np.where(np.isnan(found), 1.0, found) if len(known) < len(members) else found
 
 
+def _refuse_dates(labels: tuple[Label, ...]) -> None:
+    for label in filter(_OTHER_DATE.fullmatch, map(str, labels)):
+        raise RuleFault(
+            f"it orders the date {label!r} as text. Write dates year first, as 2020-06-01"
+        )
+
+
 def _comparison(node: Node, table: Table) -> Array:
     left, right = (_value(operand, table) for operand in node.operands)
     if node.operator in ("==", "!="):
@@ -136,6 +145,8 @@ def _comparison(node: Node, table: Table) -> Array:
             if isinstance(own, Labels) and other.operator == "value" and other.label == other.label:
                 return np.abs(_among(own, (other.label,)) - (node.operator == "!="))
     if isinstance(left, Labels) and isinstance(right, Labels):
+        if node.operator not in ("==", "!="):
+            _refuse_dates((*left.labels, *right.labels))
         return _compared(node.operator, *_ranks(left, right))
     return _compared(node.operator, _numbers(left), _numbers(right))
 

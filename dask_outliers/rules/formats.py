@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from dask_outliers.rules.parsing import MODIFIERS, Statement, statements
 from dask_outliers.rules.syntax import quoted
 
 MAX_BYTES = 10_000_000  # some thousands of rules with long descriptions; more is a data file
+_TITLE_ROWS = 10  # searched for a header: a title, a source and a date take fewer
 _YAML = (".yaml", ".yml")
 _DIVIDER = re.compile(r"^---[ \t]*$", re.MULTILINE)
 _SECTION = re.compile(
@@ -60,12 +62,22 @@ def _entry(fields: Mapping[str, str], line: int, origin: str) -> Iterator[Statem
         yield statement._replace(name=name or statement.name)
 
 
+def _header(rows: Iterator[list[str]]) -> list[str] | None:
+    """The names of a table of rules. A title may stand above them, but no rule."""
+    for row in itertools.islice(rows, _TITLE_ROWS):
+        names = [name.strip().lower() for name in row]
+        if {"rule", "expr"} & set(names) or set(_BANFF) <= set(names):
+            return names
+        if re.search("[<>=]", "".join(names).removeprefix("sep=")):
+            break
+    return None
+
+
 def _from_table(text: str, origin: str) -> Iterator[Statement] | None:
-    """None unless the first line names the columns of a table of rules."""
+    """None unless the text starts as a table of rules does."""
     for separator in ",;\t":
         rows = csv.reader(io.StringIO(text), delimiter=separator)
-        header = [name.strip().lower() for name in next(rows, [])]
-        if {"rule", "expr"} & set(header) or set(_BANFF) <= set(header):
+        if header := _header(rows):
             break
     else:
         return None

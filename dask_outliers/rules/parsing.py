@@ -52,6 +52,15 @@ _WORDS = re.compile(
     r"""\#[^\n]*|/\*[\s\S]*?\*/|(?P<word>"(\\.|[^"\\\n])*"|'(\\.|[^'\\\n])*'|`(\\.|[^`\\\n])+`"""
     r"|[\w.]+|\n|\S)"
 )
+#: The signs that a word processor writes.
+_TYPESET = {
+    "\N{GREATER-THAN OR EQUAL TO}": ">=",
+    "\N{LESS-THAN OR EQUAL TO}": "<=",
+    "\N{NOT EQUAL TO}": "!=",
+    "\N{MINUS SIGN}": "-",
+    "\N{EN DASH}": "-",
+    "\N{MULTIPLICATION SIGN}": "*",
+}
 _OPEN_ENDED = {*"+-*/^<>=!&|%,~:$", "else", "and", "or", "not"}
 _CONTINUING = {*"+*/^<>=&|%", "else", "and", "or"}
 _LABEL = re.compile(r"\s*(`(?:\\.|[^`\\])+`|[\w.][\w. -]*?)\s*:(?![=:])")
@@ -170,7 +179,7 @@ def _pieces(text: str) -> Iterator[tuple[int, str]]:
     line = first = end = 0
     waiting = False
     for place, match in enumerate(words):
-        word = match["word"]
+        word = _TYPESET.get(match["word"], match["word"])
         gap = " " * (match.start() > end)
         line += text.count("\n", end, match.end())
         end = match.end()

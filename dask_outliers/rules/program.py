@@ -12,7 +12,7 @@ import pandas as pd
 
 from dask_outliers.data import table as tables
 from dask_outliers.data.cells import Cells
-from dask_outliers.data.dtypes import representable
+from dask_outliers.data.dtypes import ends
 from dask_outliers.data.ranges import Range
 from dask_outliers.data.roles import Roles
 from dask_outliers.data.table import Labels, Numbers, Table
@@ -210,6 +210,16 @@ class Program:
         """`Checks.truths` of the records, if they held these amounts."""
         return self.checks.truths(self.table(cells, amounts), len(cells))
 
+    @cached_property
+    def _curved(self) -> list[int]:
+        return [k for k in range(len(self.checks)) if not self.options[k].linear]
+
+    def misses_curves(self, cells: Cells, amounts: Array) -> Array:
+        """The records that fail a given product, of which the solver sees only a tangent."""
+        if not self._curved:
+            return np.zeros(len(cells), bool)
+        return np.asarray((self.truths(cells, amounts)[self._curved] < 0).any(axis=0))
+
     def lenient_failures(self, cells: Cells, amounts: Array) -> Array:
         """(lenient rules, n) bool. A question that was blank counts as blank still."""
         table = self.table(cells, amounts)
@@ -243,9 +253,10 @@ class Program:
                 low, high, per_unit = domain.low, domain.high, 1
             elif domain.step and (demand == Demand.ROUND or (domain.kind == "category" and demand)):
                 per_unit = min(round(1 / domain.step), per_unit or np.inf)
-            with np.errstate(over="ignore"):
-                ends = representable(np.array([-HUGE, HUGE]) / 10, limit.dtype)
-            limits[:, j] = max(low, ends[0]), min(high, ends[1]), per_unit
+            least, most = ends(limit.dtype)
+            if self.checks and demand < Demand.USUAL:  # a narrow dtype must blame no cell
+                least, most = -HUGE / 10 * (least < 0), HUGE / 10
+            limits[:, j] = max(low, least), min(high, most), per_unit
         return limits
 
     def _slack(self, cells: Cells, amounts: Array, demand: Demand, new: Array) -> Array:
