@@ -151,9 +151,8 @@ class _Balance:
         if self.work.outliers == "edit" and standing.vouched.any():
             # Against the rules that confirm a cell, the detector needs a slip to stand on.
             slips = np.zeros_like(free)
-            slips[np.ix_(self.model.layout.modelled, standing.suspects.rows)] = ~np.isnan(
-                standing.suspects.exact
-            )
+            modelled = np.array(self.model.layout.modelled, int)
+            slips[np.ix_(modelled, standing.suspects.rows)] = ~np.isnan(standing.suspects.exact)
             mended = self.opened & ~np.isnan(self.amounts) & (self.edited & slips).any(axis=0)
             yield _Stage(free | ((self.edited | mended) & ~slips & standing.vouched), wary=True)
             yield _Stage(free | (self.edited & standing.vouched), wary=True)
