@@ -228,7 +228,7 @@ class Model:
         Returns
         -------
         Rules
-            The names of the learnt ones start with "learnt_". Write them to a file, correct them,
+            The names of the learnt ones start with ``learnt_``. Write them to a file, correct them,
             and pass them to `fit`.
 
         Examples
