@@ -120,13 +120,11 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
 
 def _with_rules(options: Options) -> tuple[Options, list[Path]]:
     """The options with their rules read, and the files that the results must not replace."""
-    inputs = [
-        *_paths(options["file"]),
-        *([Path(options["rules"]).expanduser()] if options["rules"] else []),
-    ]
-    return options | {"rules": arguments.rules(options["rules"], options["bounds"])}, [
-        x for x in inputs if os.path.exists(x)
-    ]
+    inputs = _paths(options["file"])
+    if options["rules"] and os.path.exists(path := Path(options["rules"]).expanduser()):
+        inputs.append(path)
+    rules = arguments.rules(options["rules"], options["bounds"])
+    return options | {"rules": rules}, inputs
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:

@@ -94,13 +94,6 @@ class Range:
                 )
         return near
 
-    def writable_from(self, values: Array, side: int) -> Array:
-        """The nearest values that the dtype holds at or above (1), or at or below (-1), these."""
-        near = self.writable(values)
-        for at in np.flatnonzero(side * (near - values) < 0):
-            near[at] += side * spacing(near[at], self.dtype)
-        return self.writable(near)
-
     def typed(self, values: Array) -> Array:
         """The short decimals that the column's values stand for, which a float32 only nears."""
         for digits in (7, 6):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.dtypes import holds_blanks, to_floats
 from dask_outliers.data.ranges import Range
 from dask_outliers.editing import statuses
 from dask_outliers.editing.balancing import Treated
@@ -138,7 +138,7 @@ def _nullable(ids: pd.Series, declared: Any) -> Any:
     """The ids in their own dtype, or in its twin that can be missing."""
     if isinstance(declared, pd.CategoricalDtype):
         return ids.astype("category").array
-    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iub":
+    if not holds_blanks(ids.dtype):
         return pd.array(ids.to_numpy())
     return ids.array
 

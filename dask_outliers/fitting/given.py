@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.dtypes import holds_blanks, to_floats
 from dask_outliers.data.moments import BLOCK_ROWS
 from dask_outliers.data.roles import Roles, per_column
 from dask_outliers.data.table import Table, read_column
@@ -86,9 +86,7 @@ class Screen:
         for name in (name for name in self.roles.columns if name in self.checks.columns):
             doubted = failed[[name in each.columns for each in self.checks.conditions]].any(axis=0)
             column = frame[name]
-            if (
-                isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
-            ):  # which hold no blank
+            if not holds_blanks(column.dtype):
                 column = column.astype("boolean" if column.dtype.kind == "b" else float)
             found[name] = column.mask(doubted).array
         return found

@@ -33,19 +33,24 @@ class Verdict:
         return program.truths(self.cells, self.cells.amounts)
 
     @cached_property
+    def n_failed(self) -> Array:
+        """(n,): how many given rules each row fails."""
+        return (self.truths < 0).sum(axis=0, dtype=np.int64)
+
+    @cached_property
     def _implied(self) -> tuple[Array, Point]:
         """The rows that fail no given rule and have a gap in one, and what the solver deduces."""
         program = self.model.program
         gaps = self.cells.missing
         named = program.named(len(program.checks))
-        rows = np.flatnonzero(gaps[named].any(axis=0) & ~(self.truths < 0).any(axis=0))
+        rows = np.flatnonzero(gaps[named].any(axis=0) & (self.n_failed == 0))
         own = self.cells.take(rows)
         return rows, program.problem(own, own.amounts, gaps[:, rows], Demand.FIRM).deduced()
 
     @cached_property
     def failing(self) -> Array:
         """(n,) bool: the rows that fail a given rule, or whose gaps no values can fill."""
-        failing = np.count_nonzero(self.truths < 0, axis=0) > 0
+        failing = self.n_failed > 0
         if self.model.program.checks:
             rows, point = self._implied
             failing[rows] = ~point.feasible
@@ -81,7 +86,7 @@ class Verdict:
         floors = self.model.layout.roles.floors
         shortfall = rules.shortfall(self.deduced.amounts, self.cells.missing, floors)
         breach = np.fmax(np.fmax.reduce(self.breaches, axis=0, initial=0), shortfall)
-        return breach + np.maximum((self.truths < 0).sum(axis=0), self.failing)
+        return breach + np.maximum(self.n_failed, self.failing)
 
     @cached_property
     def scores(self) -> Scores:
@@ -91,7 +96,6 @@ class Verdict:
         if not (rules.relations or rules.given):
             return scores
         breach = self.breach
-        n_failed = (self.truths < 0).sum(axis=0, dtype=np.int64)
         detected = is_judged(scores)
         score = np.where(detected, scores["outlier_score"], rules.base_score - 1)
         raised = np.maximum(score, rules.base_score) + 1 + np.log1p(breach)
@@ -105,7 +109,7 @@ class Verdict:
         scores["n_observed"] = count.astype(scores["n_observed"].dtype)
         if "posterior" in scores:
             scores["posterior"] = np.where(breach > 0, 1.0, scores["posterior"])
-        return scores | ({"n_failed": n_failed} if rules.given else {})
+        return scores | ({"n_failed": self.n_failed} if rules.given else {})
 
     @cached_property
     def flagged(self) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -67,6 +66,15 @@ def _by_column(values: dict[Hashable, Any]) -> Any:
     return {name: value for name, value in values.items() if value}
 
 
+def _literal(value: Any) -> str:
+    """`repr`, but for the floats that Python has no literal for."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_literal(own)}" for key, own in value.items()) + "}"
+    if isinstance(value, float) and not math.isfinite(value):
+        return f"float('{value}')"
+    return repr(value)
+
+
 def python_call(model: Model) -> str:
     """The code that fits this model again and writes its report."""
     roles = model.layout.roles
@@ -94,20 +102,13 @@ def python_call(model: Model) -> str:
         "seed": model.seed,
     }
     given = {name: value for name, value in options.items() if value not in (None, [], {})}
-    lines = [f"    {name}={value!r}," for name, value in (given | model.settings).items()]
-    if "reliability" in given:
-        lines = [
-            re.sub(r": inf(?=[,}])", ": float('inf')", x) if x.startswith("    reliability") else x
-            for x in lines
-        ]
-    cutoff = float(model.threshold)
-    threshold = repr(cutoff) if math.isfinite(cutoff) else f"float('{cutoff}')"
+    lines = [f"    {name}={_literal(value)}," for name, value in (given | model.settings).items()]
     return "\n".join(
         [
             "model = df.outliers.fit(",
             f"    {model.method!r},",
             *lines,
-            f").with_threshold({threshold})",
+            f").with_threshold({_literal(float(model.threshold))})",
             "df.outliers.report(model, 'report.html')",
         ]
     )

@@ -211,14 +211,17 @@ class Program:
         return self.checks.truths(self.table(cells, amounts), len(cells))
 
     @cached_property
-    def _curved(self) -> list[int]:
-        return [k for k in range(len(self.checks)) if not self.options[k].linear]
+    def _curved(self) -> list[Node]:
+        pairs = zip(self.checks.conditions, self.options, strict=False)
+        return [condition for condition, option in pairs if not option.linear]
 
     def misses_curves(self, cells: Cells, amounts: Array) -> Array:
         """The records that fail a given product, of which the solver sees only a tangent."""
-        if not self._curved:
-            return np.zeros(len(cells), bool)
-        return np.asarray((self.truths(cells, amounts)[self._curved] < 0).any(axis=0))
+        missed = np.zeros(len(cells), bool)
+        table = self.table(cells, amounts) if self._curved else {}
+        for condition in self._curved:
+            missed |= evaluate(condition, table, len(cells)) == 0
+        return missed
 
     def lenient_failures(self, cells: Cells, amounts: Array) -> Array:
         """(lenient rules, n) bool. A question that was blank counts as blank still."""
