@@ -59,11 +59,14 @@ Reliability = Annotated[
 Bounds = Annotated[
     Many, _option("A=LOW:HIGH", "Short for two rules: age=0:120, or age=0: for one.")
 ]
+Model = Annotated[Path, _option("FILE", "The model.json of an earlier run.", "--model", "-m")]
+FurtherMissing = Annotated[Many, _option("CODES", "Further codes or words for no answer.")]
+Previous = Annotated[One, _option("FILE", "Last period's file, matched on the id.")]
 Prefix = Annotated[str, _option("TEXT", "Goes before the name of each new column.")]
 Scheduler = Annotated[
     str, _option("WHERE", "threads (the default), cluster for a local one, or an address.")
 ]
-NoReport = Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Write no HTML pages.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
 Encoding = Annotated[One, _option("NAME", "The file's encoding, such as cp1252.")]
 Sep = Annotated[One, _option("CHAR", "The separator of fields; tab for a tab.")]
@@ -101,6 +104,10 @@ def run(
     file: File,
     out: Out,
     id: Annotated[One, _option("COLUMN", "The column that names each record.")] = None,
+    period: Annotated[
+        One, _option("COLUMN", "The period, if each id has a row in several; or none.")
+    ] = None,
+    previous: Previous = None,
     columns: Annotated[Many, _option("A,B", "The columns to check. Default: picked.")] = None,
     weights: Annotated[One, _option("COLUMN", "Sampling weights, or none.")] = None,
     by: Annotated[Many, _option("A,B", "Fit one model for each group of these.")] = None,
@@ -137,7 +144,7 @@ def run(
     sheet: Sheet = None,
     text: Text = None,
 ) -> None:
-    """Check a file: write scores, edits, imputed data and a report."""
+    """Check a file: write scores, edits, imputed data, a report and a page to review."""
     _do("run", context)
 
 
@@ -145,9 +152,10 @@ def run(
 def score(
     context: typer.Context,
     file: File,
-    model: Annotated[Path, _option("FILE", "The model.json of an earlier run.", "--model", "-m")],
+    model: Model,
     out: Out,
-    missing: Annotated[Many, _option("CODES", "Further codes or words for no answer.")] = None,
+    previous: Previous = None,
+    missing: FurtherMissing = None,
     rules: Rules = None,
     reliability: Reliability = None,
     bounds: Bounds = None,
@@ -167,6 +175,39 @@ def score(
 ) -> None:
     """Check a new file against a saved model."""
     _do("score", context)
+
+
+@app.command()
+def apply(
+    context: typer.Context,
+    file: File,
+    model: Model,
+    decisions: Annotated[
+        list[str],
+        _option("FILE", "The filled-in edits, or review.html's file. Repeat it for each round."),
+    ],
+    out: Out,
+    previous: Previous = None,
+    missing: FurtherMissing = None,
+    rules: Rules = None,
+    reliability: Reliability = None,
+    bounds: Bounds = None,
+    outliers: Outliers = "keep",
+    fill: Fill = "auto",
+    prefix: Prefix = "",
+    scheduler: Scheduler = "threads",
+    no_report: NoReport = False,
+    overwrite: Overwrite = False,
+    encoding: Encoding = None,
+    sep: Sep = None,
+    decimal: Decimal = None,
+    thousands: Thousands = None,
+    header: Header = None,
+    sheet: Sheet = None,
+    text: Text = None,
+) -> None:
+    """Carry out a reviewer's decisions, and record each change."""
+    _do("apply", context)
 
 
 @app.command()

@@ -35,6 +35,10 @@ class DependentColumnError(ColumnError):
     """The column follows from the others on the model's scale."""
 
 
+class NoPanelError(DataError):
+    """A unit has two rows in one period, or too few units have rows in two."""
+
+
 class DataWarning(UserWarning):
     """The result stands, but something in the data makes it doubtful.
 

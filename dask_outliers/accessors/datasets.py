@@ -18,11 +18,22 @@ from dask_outliers.rules.checking import Checks
 from dask_outliers.rules.collection import as_rules
 
 #: The arguments that may name variables.
-_NAMING = ("columns", "column", "weights", "by", "covariates", "id", "predictions", "truth")
+_NAMING = (
+    "columns",
+    "column",
+    "weights",
+    "by",
+    "covariates",
+    "id",
+    "period",
+    "predictions",
+    "truth",
+)
 #: The arguments that may be Datasets themselves.
-_OTHER_FILES = ("treated", "donors")
+_OTHER_FILES = ("treated", "donors", "previous")
 _REWRITING = ("impute", "winsorize", "impute_multiple")
 _ADDING = ("check", "score", "detect", "prioritize", "impact", "influence")
+_LISTING = ("suggest_edits", "changes")
 _SHOWING = ("plot", "report")
 _TRUTH = "<truth>"
 
@@ -32,7 +43,7 @@ def _names(given: Mapping[str, Any], dataset: xr.Dataset) -> list[Hashable]:
     names: list[Any] = []
     if isinstance(model := given.get("model"), Model):
         roles = model.layout.roles
-        optional = [*as_names(roles.weights), *as_names(roles.id)]
+        optional = [*as_names(roles.weights), *roles.identity]
         names += [*roles.scored, *(name for name in optional if name in dataset.variables)]
     if given.get("rules") is not None:
         names += Checks.of(as_rules(given["rules"]), list(dataset.variables)).columns
@@ -68,14 +79,16 @@ def _on_datasets(verb: Callable[..., Any]) -> Callable[..., Any]:
         names, model = _names(given, dataset), given.get("model")
         chosen = isinstance(model, Model) or given.get("columns", given.get("column")) is not None
         whole = name in _SHOWING or not chosen
-        records = Records(dataset, names, whole=whole, numbered=name == "suggest_edits")
-        for other in _OTHER_FILES:
-            if isinstance(bound.get(other), xr.Dataset):
-                bound[other] = Records(bound[other], names, whole=True).frame
+        records = Records(dataset, names, whole=whole, numbered=name in _LISTING)
+        for own in (bound, bound.get("options", {})):
+            for other in (x for x in _OTHER_FILES if isinstance(own.get(x), xr.Dataset)):
+                own[other] = Records(own[other], names, whole=True).frame
+        if isinstance(bound.get("decisions"), xr.Dataset):
+            bound["decisions"] = records.decisions(bound["decisions"])
         bound["self"] = Outliers(records.frame)
         result = verb(*call.args, **call.kwargs)
-        if name == "suggest_edits":
-            return records.edits(result, given["model"].layout.roles.id)
+        if name in _LISTING:
+            return records.edits(result, given["model"].layout.roles.identity)
         if name not in (*_ADDING, *_REWRITING):
             return result
         rewritten = given["model"].columns if name in _REWRITING else ()

@@ -6,16 +6,19 @@ import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dask_outliers.engine.partitions import Frame
+from dask_outliers.engine.partitions import Frame, check_frame
 from dask_outliers.fitting import fit as fitting
+from dask_outliers.io.decisions import read_decisions
 from dask_outliers.methods import registry
 from dask_outliers.methods.base import Method
 from dask_outliers.model.model import Model
 from dask_outliers.rules.collection import RuleSource
 from dask_outliers.verbs import (
+    changes,
     checks,
     comparison,
     edits,
@@ -26,6 +29,7 @@ from dask_outliers.verbs import (
     scores,
     sensitivity,
 )
+from dask_outliers.verbs.context import prepared
 from dask_outliers.verbs.imputation import Imputation
 
 if TYPE_CHECKING:
@@ -36,6 +40,7 @@ Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 UnitFactors: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
+Decisions: TypeAlias = pd.DataFrame | xr.Dataset | str | os.PathLike[str] | None
 Truth: TypeAlias = Hashable | Mapping[Any, Hashable] | ArrayLike
 
 
@@ -46,6 +51,15 @@ def _model(model: Any) -> Model:
             f"not a {type(model).__name__}."
         )
     return model
+
+
+def _rounds(decisions: Decisions) -> list[pd.DataFrame]:
+    if isinstance(decisions, str | os.PathLike):
+        return [read_decisions(decisions)]
+    if decisions is None:
+        return []
+    check_frame("decisions", decisions)
+    return [decisions if isinstance(decisions, pd.DataFrame) else decisions.compute()]
 
 
 def _seed(model: Model, seed: int | None) -> int:
@@ -80,6 +94,9 @@ class Outliers:
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
 
+    def _prepared(self, model: Model, previous: Frame | None, decisions: Decisions = None) -> Frame:
+        return prepared(self._frame, _model(model), previous, _rounds(decisions))
+
     def fit(
         self,
         method: str | Method = "auto",
@@ -95,6 +112,8 @@ class Outliers:
         rules: RuleSource | None = None,
         reliability: Mapping[Any, float] | None = None,
         id: Hashable | None = None,
+        period: Hashable | None = None,
+        previous: Frame | None = None,
         seed: int = 0,
         cache: bool | Literal["auto"] = "auto",
         progress: bool | None = None,
@@ -145,6 +164,12 @@ class Outliers:
         id : label, optional
             A column that names each record. It is carried into edits and keys random draws.
             A record whose id is missing has its draws keyed on its values.
+        period : label, optional
+            For a frame with one row for each `id` and period. A unit's other periods then inform
+            its flags and fills.
+        previous : DataFrame, optional
+            Last period's records, matched on `id`, to the same end. The model does not hold them:
+            give each verb the frame that comes before its own.
         seed : int
             Seeds the sample that large fits start from, and by default the draws of `impute`.
         cache : bool or "auto"
@@ -198,6 +223,8 @@ class Outliers:
             rules=rules,
             reliability=reliability,
             id=id,
+            period=period,
+            previous=previous,
             seed=seed,
             cache=cache,
             progress=progress,
@@ -236,7 +263,14 @@ class Outliers:
         return checks.check(self._frame, rules, prefix)
 
     def score(
-        self, model: Model, *, cells: bool = False, populations: bool = False, prefix: str = ""
+        self,
+        model: Model,
+        *,
+        cells: bool = False,
+        populations: bool = False,
+        prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> Frame:
         """Flag and score every row.
 
@@ -253,6 +287,10 @@ class Outliers:
             For "mixture", add `outlier_population`: a row label of `model.populations`.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
@@ -284,9 +322,8 @@ class Outliers:
         >>> scored["outlier"].head(3).tolist()
         [False, True, False]
         """
-        return scores.score(
-            self._frame, _model(model), prefix, cells=cells, populations=populations
-        )
+        frame = self._prepared(model, previous, decisions)
+        return scores.score(frame, model, prefix, cells=cells, populations=populations)
 
     def detect(
         self,
@@ -324,10 +361,18 @@ class Outliers:
         >>> scored["outlier"].head(3).tolist()
         [False, True, False]
         """
-        return self.score(self.fit(method, **options), cells=cells, prefix=prefix)
+        model = self.fit(method, **options)
+        return self.score(model, cells=cells, prefix=prefix, previous=options.get("previous"))
 
     def suggest_edits(
-        self, model: Model, *, bounds: Bounds = None, factors: UnitFactors = None, prefix: str = ""
+        self,
+        model: Model,
+        *,
+        bounds: Bounds = None,
+        factors: UnitFactors = None,
+        prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> Frame:
         """Name the suspect cells of each outlier, and suggest values for them.
 
@@ -341,12 +386,16 @@ class Outliers:
             Unit factors to try besides the powers of ten, as in `impute`.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
         DataFrame
-            One row for each suspect cell, under its record's index, with the model's `id` if it
-            has one and these columns.
+            One row for each suspect cell, under its record's index, with the model's `id` and
+            `period` if it has them, and these columns.
 
             - `variable`, `value`: the cell and what it holds.
             - `suggested`, `lower`, `upper`: the median and central 95% of its prediction from the
@@ -376,7 +425,8 @@ class Outliers:
             variable      value  suggested
         1  purchases  6730000.0     6730.0
         """
-        return edits.suggest_edits(self._frame, _model(model), bounds, factors, prefix)
+        frame = self._prepared(model, previous, decisions)
+        return edits.suggest_edits(frame, model, bounds, factors, prefix)
 
     def impute(
         self,
@@ -391,6 +441,8 @@ class Outliers:
         max_uses: int | None = None,
         seed: int | None = None,
         prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> Frame:
         """Fill the missing cells, and record what became of each cell.
 
@@ -429,12 +481,17 @@ class Outliers:
             nor, if the model has an `id`, on the order of the rows.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
         DataFrame
             The completed input, with a categorical `<column>_status` for each variable:
-            "observed", "imputed", "edited", "winsorized", "not_applicable" or "unfilled".
+            "observed", "imputed", "edited", "winsorized", "not_applicable", "unfilled" or
+            "reviewed".
             If the fit was given rules, `unsolved` marks the records that could not be made to pass
             them. Unless outliers are kept, all others pass.
 
@@ -450,10 +507,19 @@ class Outliers:
         >>> filled["purchases_status"].head(3).tolist()
         ['imputed', 'edited', 'observed']
         """
-        imputation = Imputation.of(self._frame, _model(model), outliers, bounds, factors, prefix)
+        frame = self._prepared(model, previous, decisions)
+        imputation = Imputation.of(frame, model, outliers, bounds, factors, prefix)
         return imputation.by_method(method, _seed(model, seed), pool_size, max_uses, donors)
 
-    def winsorize(self, model: Model, *, bounds: Bounds = None, prefix: str = "") -> Frame:
+    def winsorize(
+        self,
+        model: Model,
+        *,
+        bounds: Bounds = None,
+        prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
+    ) -> Frame:
         """Pull each outlier towards the centre until it sits on the cutoff.
 
         Parameters
@@ -464,6 +530,10 @@ class Outliers:
             Limits for new values, as in `impute`.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
@@ -480,7 +550,8 @@ class Outliers:
         >>> firms.outliers.winsorize(model).loc[1, "purchases_status"]
         'winsorized'
         """
-        imputation = Imputation.of(self._frame, _model(model), "winsorize", bounds, None, prefix)
+        frame = self._prepared(model, previous, decisions)
+        imputation = Imputation.of(frame, model, "winsorize", bounds, None, prefix)
         return imputation.without_fills()
 
     def impute_multiple(
@@ -492,6 +563,8 @@ class Outliers:
         bounds: Bounds = None,
         seed: int | None = None,
         prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> list[Frame]:
         """Complete the frame `m` times by draws, each under its own redrawn estimates.
 
@@ -511,6 +584,10 @@ class Outliers:
             Seeds the draws. Default: the seed of the fit.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
@@ -527,7 +604,8 @@ class Outliers:
         >>> [int(copy["turnover"].isna().sum()) for copy in copies]
         [0, 0, 0]
         """
-        imputation = Imputation.of(self._frame, _model(model), outliers, bounds, None, prefix)
+        frame = self._prepared(model, previous, decisions)
+        imputation = Imputation.of(frame, model, outliers, bounds, None, prefix)
         return imputation.multiple(m, _seed(model, seed))
 
     def prioritize(
@@ -539,6 +617,8 @@ class Outliers:
         columns: Names = None,
         predictions: Mapping[Any, Hashable] | None = None,
         prefix: str = "",
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> Frame:
         """Mark the records whose errors matter most to the weighted totals.
 
@@ -557,6 +637,10 @@ class Outliers:
             For some variables, a column to take as the right value in place of the model's.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
@@ -573,8 +657,9 @@ class Outliers:
         >>> int(ranked["review"].sum())
         5
         """
+        frame = self._prepared(model, previous, decisions)
         options: dict[str, Any] = {"budget": budget, "columns": columns, "predictions": predictions}
-        return priorities.prioritize(self._frame, _model(model), tolerance, prefix, **options)
+        return priorities.prioritize(frame, model, tolerance, prefix, **options)
 
     def review_curve(
         self,
@@ -582,6 +667,8 @@ class Outliers:
         *,
         columns: Names = None,
         predictions: Mapping[Any, Hashable] | None = None,
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> xr.Dataset:
         """The error left in each total against the number of records reviewed.
 
@@ -593,6 +680,10 @@ class Outliers:
             The totals to protect. Default: those of all the model's variables.
         predictions : mapping, optional
             For some variables, a column to take as the right value in place of the model's.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Returns
         -------
@@ -609,9 +700,8 @@ class Outliers:
         >>> firms.outliers.review_curve(model)["error_left"].dims
         ('reviewed', 'variable')
         """
-        return priorities.review_curve(
-            self._frame, _model(model), columns=columns, predictions=predictions
-        )
+        frame = self._prepared(model, previous, decisions)
+        return priorities.review_curve(frame, model, columns=columns, predictions=predictions)
 
     def compare(self, treated: Frame, model: Model, *, prefix: str = "") -> xr.Dataset:
         """Weighted totals, means and correlations before and after treatment, by group.
@@ -643,6 +733,42 @@ class Outliers:
         {'raw': 490, 'treated': 500}
         """
         return comparison.compare(self._frame, treated, _model(model), prefix)
+
+    def changes(self, treated: Frame, model: Model, *, prefix: str = "") -> Frame:
+        """List every cell that a treatment changed or filled: the audit trail.
+
+        Writing each `old` value back gives this frame again.
+
+        Parameters
+        ----------
+        treated : DataFrame
+            The result of `impute` or `winsorize` on this frame. It need not share its partitions
+            nor, if the model has an `id`, the order of its rows.
+        model : Model
+            Supplies the variables, the id and the period.
+        prefix : str
+            That of the status columns in `treated`. It goes before the new columns' names too.
+
+        Returns
+        -------
+        DataFrame
+            One row for each cell, under its record's index, with the model's `id` and `period` if
+            it has them, and `variable`, `old`, `new` and `status`. The values are floats, or
+            objects if a variable holds labels or decimals.
+
+        Examples
+        --------
+        >>> import dask_outliers
+        >>> firms = dask_outliers.datasets.business_survey(500).dropna()
+        >>> roles = dict(columns=["turnover", "purchases"], covariates="register_turnover")
+        >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
+        >>> firms.loc[1, "purchases"] *= 1000
+        >>> treated = firms.outliers.impute(model, outliers="edit")
+        >>> print(firms.outliers.changes(treated, model).loc[[1]])
+            variable        old     new  status
+        1  purchases  6730000.0  6730.0  edited
+        """
+        return changes.changes(self._frame, treated, _model(model), prefix)
 
     def impact(
         self,
@@ -736,6 +862,7 @@ class Outliers:
         model: Model | None = None,
         by: Names = None,
         prefix: str = "",
+        previous: Frame | None = None,
     ) -> Frame:
         """Measure how much each complete row moves the normal likelihood.
 
@@ -749,6 +876,8 @@ class Outliers:
             Columns whose groups each stand alone, however small.
         prefix : str
             Goes before each new column's name. A name that is already taken is refused.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
 
         Returns
         -------
@@ -772,7 +901,8 @@ class Outliers:
         3
         """
         robust = None if model is None else _model(model)
-        return influence.influence(self._frame, columns, model=robust, by=by, prefix=prefix)
+        frame = self._frame if robust is None else self._prepared(robust, previous)
+        return influence.influence(frame, columns, model=robust, by=by, prefix=prefix)
 
     def sensitivity(
         self,
@@ -809,7 +939,7 @@ class Outliers:
         """
         return sensitivity.sensitivity(self._frame, delta, lam, **options)
 
-    def evaluate(self, model: Model, truth: Truth) -> xr.Dataset:
+    def evaluate(self, model: Model, truth: Truth, *, previous: Frame | None = None) -> xr.Dataset:
         """Measure how well the model's flags match the known errors, in one pass.
 
         Rows are counted without weights.
@@ -823,6 +953,8 @@ class Outliers:
             or a Series with the frame's index. Or a mapping from variables to the columns of their
             true values: a row is then erroneous if one differs. A missing answer is not an error.
             The true values of a category are labels, and a wrong one is never significant.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
 
         Returns
         -------
@@ -860,9 +992,10 @@ class Outliers:
         >>> rates["R_significant"].item() > 0.9
         True
         """
-        return evaluation.evaluate(self._frame, _model(model), truth)
+        frame = self._prepared(model, previous)
+        return evaluation.evaluate(frame, model, truth)
 
-    def tune(self, model: Model, truth: Truth) -> Model:
+    def tune(self, model: Model, truth: Truth, *, previous: Frame | None = None) -> Model:
         """Set the threshold that gives the highest `score` in `evaluate`.
 
         Tune on a file whose errors are known, and carry the model, or only its threshold, to the
@@ -874,6 +1007,8 @@ class Outliers:
             From `fit` or `dask_outliers.load`.
         truth : label, mapping or array-like
             The known errors, as in `evaluate`.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
 
         Returns
         -------
@@ -892,9 +1027,17 @@ class Outliers:
         >>> next_year = dask_outliers.datasets.business_survey(500, seed=1)
         >>> scored = next_year.outliers.score(tuned)
         """
-        return evaluation.tune(self._frame, _model(model), truth)
+        frame = self._prepared(model, previous)
+        return evaluation.tune(frame, model, truth)
 
-    def plot(self, model: Model, kind: str = "distances", **options: Any) -> Figure:
+    def plot(
+        self,
+        model: Model,
+        kind: str = "distances",
+        *,
+        previous: Frame | None = None,
+        **options: Any,
+    ) -> Figure:
         """Draw a figure from bounded aggregates of the frame.
 
         Parameters
@@ -905,6 +1048,8 @@ class Outliers:
             For any model: "distances", "scatter", "cells", "missing", "threshold", "review",
             "impact" or "influence". For some: "posterior", "sensitivity", "trajectory", "tree"
             or "infection".
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
         **options
             Those of the kind, such as `columns` for "scatter" or `truth` for "threshold".
 
@@ -923,10 +1068,17 @@ class Outliers:
         """
         from dask_outliers.report import plots
 
-        return plots.plot(self._frame, _model(model), kind, **options)
+        frame = self._prepared(model, previous)
+        return plots.plot(frame, model, kind, **options)
 
     def report(
-        self, model: Model, path: str | os.PathLike[str], *, title: str | None = None
+        self,
+        model: Model,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        previous: Frame | None = None,
+        decisions: Decisions = None,
     ) -> None:
         """Write one HTML file that needs no network: findings, records, plots and settings.
 
@@ -940,6 +1092,10 @@ class Outliers:
             The file to write. An earlier one is replaced only by a whole page.
         title : str, optional
             The page's heading.
+        previous : DataFrame, optional
+            Last period's records, for a model that was fitted with periods.
+        decisions : DataFrame or path, optional
+            A table of edits with a reviewer's `decision`, `new_value` and `note`.
 
         Examples
         --------
@@ -951,4 +1107,5 @@ class Outliers:
         """
         from dask_outliers.report import page
 
-        page.report(self._frame, _model(model), path, title=title)
+        frame = self._prepared(model, previous, decisions)
+        page.report(frame, model, path, title=title)

@@ -51,7 +51,7 @@ def column_of(variable: xr.Variable) -> tuple[Any, Conversion]:
     data = variable.data
     if types.is_extension_array_dtype(variable.dtype):
         return getattr(data, "array", data), _read_values
-    if variable.attrs.get("flag_meanings") == _MEANINGS:
+    if variable.attrs.get("flag_meanings") in (_MEANINGS, _MEANINGS.removesuffix(" reviewed")):
         return data, _read_statuses
     text = variable.dtype.kind in ("OSTU" if is_chunked(data) else "STU")
     return data, _read_text if text else _read_values

@@ -81,13 +81,13 @@ class Records:
         coords = {name: variables.pop(name) for name in rewritten if name in dataset.coords}
         return dataset.assign(variables).assign_coords(coords)
 
-    def edits(self, table: Frame, id_name: Hashable) -> xr.Dataset:
-        """A `numbered` table of edits, computed, with its records' coordinates."""
+    def edits(self, table: Frame, identity: Collection[Hashable]) -> xr.Dataset:
+        """A `numbered` table of edits or changes, computed, with its records' coordinates."""
         table = table if isinstance(table, pd.DataFrame) else table.compute()
         dataset, rows = self._dataset, table.index.to_numpy(np.intp)
         coords = {self.dim: xr.Variable(EDIT, rows)}
         for name, variable in dataset.variables.items():
-            if name != id_name and name not in dataset.coords:
+            if name not in identity and name not in dataset.coords:
                 continue
             stacked = name == self.dim and isinstance(dataset.indexes.get(name), pd.MultiIndex)
             if variable.dims == (self.dim,) and not stacked:
@@ -97,8 +97,13 @@ class Records:
                 coords[name] = variable
         if EDIT in coords:
             raise DataError(f"the edits' dimension is {EDIT!r}. Rename the Dataset's {EDIT!r}.")
-        columns = {name: column for name, column in table.items() if name != id_name}
+        columns = {name: column for name, column in table.items() if name not in identity}
         _check_free(columns, coords)
         arrays = {name: to_array(column) for name, column in columns.items()}
         plain = {n: (EDIT, a.astype(str) if a.dtype == object else a) for n, a in arrays.items()}
         return xr.Dataset(plain, coords, dict(dataset.attrs))
+
+    def decisions(self, edits: xr.Dataset) -> pd.DataFrame:
+        """What `edits` made, as a table under the index that its records have in `frame`."""
+        table = edits.to_dataframe()
+        return table.set_index(self.dim, drop=False) if self.dim in table.columns else table

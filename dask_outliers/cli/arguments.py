@@ -6,7 +6,9 @@ import ast
 import dataclasses
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from dask_outliers.data.domains import KINDS
@@ -16,9 +18,14 @@ from dask_outliers.methods.base import Method
 from dask_outliers.rules import syntax
 from dask_outliers.rules.collection import Rule, Rules, as_public, as_rules
 
+#: The options that say how a file is written.
+DIALECT = ("encoding", "sep", "decimal", "thousands", "header", "sheet")
+_READING = (*DIALECT, "text")
+_RULES = ("rules", "bounds", "reliability")
 _FLAGS = {"missing_values": "missing"}
 _KEYWORD = re.compile(
     r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
+    r"|period|previous|decisions"
     r"|kinds|rules|reliability|fill|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)"
     r"=(?:\[(.*?)\]|(?=(\S?)))"
 )
@@ -130,6 +137,26 @@ def rules(file: str | None, bounds: Sequence[str] | None) -> Rules:
     if file is not None and not own:
         raise DataError(f"--rules: {file!r} holds no rule. Write one on each line, as age >= 0.")
     return as_public([*(rule for rule in own if rule.name not in limits), *limits.values()])
+
+
+def sequel(options: Mapping[str, Any]) -> str:
+    """The command that carries out the decisions on a run with these options."""
+    out = Path(options["out"])
+    words = [options["file"], "--model", options.get("model") or out / "model.json"]
+    for file in [*options.get("decisions", ()), "decisions.csv"]:
+        words += ["--decisions", file]
+    # What a fit was told is in its model.
+    fitted = "model" not in options
+    for name in (*_READING, "previous", "prefix", *(() if fitted else _RULES)):
+        given = options.get(name) or ()
+        for value in given if isinstance(given, list | tuple) else [given]:
+            words += [f"--{name}", value]
+    if missing := [x for x in split(options.get("missing")) if not (fitted and is_code(x))]:
+        words += ["--missing", ",".join(missing)]
+    if options.get("fill", "auto") != "auto":
+        words += ["--fill", options["fill"]]
+    words += ["--out", f"{out}-reviewed"]
+    return shlex.join(["dask-outliers", "apply", *map(str, words)])
 
 
 def is_code(item: str) -> bool:

@@ -4,25 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import glob
 import logging
-import os
-import shlex
 import signal
-import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dask_outliers.accessors import Outliers
-from dask_outliers.cli import arguments, console, picking
+from dask_outliers.cli import arguments, console, inputs, picking
 from dask_outliers.cli.demo import example
 from dask_outliers.cli.plan import Plan, make_plan
 from dask_outliers.cli.results import Input, write_results
 from dask_outliers.cli.tables import FILLS
-from dask_outliers.data.layout import Layout
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
 from dask_outliers.errors import (
@@ -30,11 +24,11 @@ from dask_outliers.errors import (
     DataError,
     DataWarning,
     DependentColumnError,
+    NoPanelError,
     check_choice,
 )
 from dask_outliers.fitting.given import extended
-from dask_outliers.io.output import drafting
-from dask_outliers.io.reader import open_table
+from dask_outliers.io.output import DEMO_INPUT, Drafts, drafting
 from dask_outliers.methods.base import Method
 from dask_outliers.model.model import Model, load
 from dask_outliers.rules.collection import as_rules
@@ -70,38 +64,6 @@ def _scheduler(where: str) -> Iterator[None]:
         yield
 
 
-def _paths(file: str) -> list[Path]:
-    path = Path(file).expanduser()
-    return (
-        [path] if path.exists() else [Path(match) for match in glob.glob(str(path), recursive=True)]
-    )
-
-
-def _open(options: Options, missing: Sequence[str], text: Sequence[str] = ()) -> Input:
-    given = {
-        name: options[name]
-        for name in ("encoding", "sep", "decimal", "thousands", "header", "sheet")
-    }
-    path = os.path.abspath(os.path.expanduser(options["file"]))  # workers start elsewhere
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        text = [*arguments.split(options["text"]), *text]
-        table = open_table(path, **given, missing=missing, text=text)
-    doubts = [str(one.message) for one in caught if one.category is DataWarning]
-    frame = table.frame
-    if any(name is not None for name in schema(frame).index.names):
-        frame = frame.reset_index()
-    if not all(isinstance(name, str) for name in frame.columns):
-        frame = frame.rename(columns=str)
-    return Input(
-        frame=frame.persist() if frame.npartitions == 1 else frame,
-        title=Path(path).name,
-        kind="csv" if table.kind in ("csv", "excel") else "parquet",
-        notes=tuple(map(arguments.in_flags, dict.fromkeys([*table.notes, *doubts]))),
-        command=shlex.join(["dask-outliers", *sys.argv[1:]]),
-    )
-
-
 def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     rows = picking.sample(source.frame)
     if not len(rows):
@@ -109,7 +71,18 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     plan = make_plan(rows, options, whole_files=method.whole_files)
     while True:
         try:
-            return Outliers(source.frame).fit(method, seed=options.get("seed", 0), **plan.fit), plan
+            given = {"seed": options.get("seed", 0), "previous": source.previous}
+            return Outliers(source.frame).fit(method, **given, **plan.fit), plan
+        except NoPanelError as error:
+            if options.get("period") or source.previous is not None:
+                raise
+            period = plan.fit.pop("period")
+            plan.choices = [choice for choice in plan.choices if "--period" not in choice]
+            plan.left_out[period] = "looks like a period"
+            plan.warnings.append(
+                f"{period!r} looks like a period, but is not used as one: {error} Pass --period "
+                "none to confirm that each row stands alone."
+            )
         except ColumnError as error:
             if options.get("columns") or len(plan.fit["columns"]) < 2:
                 raise
@@ -118,64 +91,43 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
             plan.leave_out(str(error.column), reason if follows else picking.TOO_MANY_LABELS)
 
 
-def _with_rules(options: Options) -> tuple[Options, list[Path]]:
-    """The options with their rules read, and the files that the results must not replace."""
-    inputs = _paths(options["file"])
-    if options["rules"] and os.path.exists(path := Path(options["rules"]).expanduser()):
-        inputs.append(path)
-    rules = arguments.rules(options["rules"], options["bounds"])
-    return options | {"rules": rules}, inputs
+def _drafting(options: Options) -> contextlib.AbstractContextManager[Drafts]:
+    return drafting(Path(options["out"]), inputs.paths(options), overwrite=options["overwrite"])
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:
     method = arguments.method(options["method"], options["settings"], flags)
-    words = [item for item in arguments.split(options["missing"]) if not arguments.is_code(item)]
-    options, inputs = _with_rules(options)
-    with (
-        drafting(Path(options["out"]), inputs, overwrite=options["overwrite"]) as drafts,
-        _scheduler(options["scheduler"]),
-    ):
-        source = _open(options, words)
-        return write_results(source, *_fit(source, method, options), drafts, options)
-
-
-def _text_keys(layout: Layout) -> list[str]:
-    """The columns that were text in the fit, though in a new file they may all be digits."""
-    keys = layout.unpooled().groups
-    labels = dict(zip(layout.roles.by, zip(*keys, strict=True), strict=False))
-    labels |= dict(zip(layout.roles.categorical, layout.levels, strict=True))
-    labels |= {each.name: each.labels for each in layout.roles.variables if each.labels}
-    return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]
+    rules = arguments.rules(options["rules"], options["bounds"])
+    with _drafting(options) as drafts, _scheduler(options["scheduler"]):
+        source = inputs.opened(options)
+        model, plan = _fit(source, method, options | {"rules": rules})
+        return write_results(source, model, plan, drafts, options)
 
 
 def _score(options: Options) -> Options:
+    """Also `apply`, which has decisions among its options."""
     model = load(options["model"])
-    options, inputs = _with_rules(options)
-    inputs.append(Path(options["model"]).expanduser())
-    with (
-        drafting(Path(options["out"]), inputs, overwrite=options["overwrite"]) as drafts,
-        _scheduler(options["scheduler"]),
-    ):
-        source = _open(options, arguments.split(options["missing"]), _text_keys(model.layout))
-        known, roles = list(source.frame.columns), model.layout.roles
-        names = {
-            arguments.spelt(str(n), known): n for n in (*roles.fitted, roles.id) if n is not None
-        }
-        if renamed := {old: new for old, new in names.items() if old not in (None, new)}:
-            source = replace(source, frame=source.frame.rename(columns=renamed))
-        if options["rules"] or options["reliability"]:
+    rules = arguments.rules(options["rules"], options["bounds"])
+    with _drafting(options) as drafts, _scheduler(options["scheduler"]):
+        source = inputs.opened(options, model)
+        if rules or options["reliability"]:
             weights = arguments.reliability(options["reliability"], list(source.frame.columns))
-            model = extended(model, as_rules(options["rules"]), weights, schema(source.frame))
+            model = extended(model, as_rules(rules), weights, schema(source.frame))
+        if source.decisions:
+            model.check_predicts()
         return write_results(source, model, Plan(), drafts, options)
 
 
 def _demo(options: Options) -> Options:
     frame, title, own = example()
     console.say(f"{title}.\nThe first run compiles, which takes a while.\n")
-    source, options = Input(frame, title, "csv", (), "dask-outliers demo"), options | own
+    options = options | own
+    sequel = arguments.sequel(options | {"file": Path(options["out"]) / DEMO_INPUT})
+    source = Input(frame, title, "csv", "dask-outliers demo", sequel)
     with drafting(
         Path(options["out"]), [], overwrite=_holds_a_demo(Path(options["out"]))
     ) as drafts:
+        drafts.path(DEMO_INPUT).write_text(frame.to_csv(index=False), encoding="utf-8")
         model, plan = _fit(source, arguments.method("auto", (), ()), options)
         return write_results(
             source, model, plan, drafts, options | {"outliers": "edit", "fill": "auto"}
@@ -199,7 +151,7 @@ def _dispatch(command: str, options: Options, flags: Sequence[str]) -> None:
         if command == "run":
             summary = _run(options, flags)
         else:
-            summary = _score(options) if command == "score" else _demo(options)
+            summary = _demo(options) if command == "demo" else _score(options)
     console.show_summary(summary, str(options["out"]))
 
 

@@ -40,6 +40,7 @@ def _cell(value: Any) -> str:
 
 def _show_worst(records: list[dict[str, Any]]) -> None:
     fields = ["id" if "id" in records[0] else "row"]
+    fields += ["period"] * ("period" in records[0])
     suspect = any("variable" in record for record in records)
     fields += ["variable", "value", "suggested", "reason"] if suspect else ["outlier_score"]
     table, console = Table(box=None), Console()
@@ -63,7 +64,8 @@ def _kinds(kinds: Mapping[str, str]) -> list[str]:
 
 def show_summary(summary: Mapping[str, Any], out: str) -> None:
     for note in summary["notes"]:
-        say(note, "dim")
+        if note not in summary["warnings"]:
+            say(note, "dim")
     say(f"Checked with {summary['method']}: {listing(summary['columns'], 30)}")
     for line in [
         *_kinds(summary["kinds"]),
@@ -88,6 +90,9 @@ def show_summary(summary: Mapping[str, Any], out: str) -> None:
         say("No record fails a rule.")
     if summary["n_unjudged"]:
         say(f"{summary['n_unjudged']:,} records have no value to judge.")
+    if "decisions" in summary:
+        counts = ", ".join(f"{count:,} {word}" for word, count in summary["decisions"].items())
+        say(f"Decisions carried out: {counts}.")
     if "n_edits" in summary:
         say(
             f"{summary['n_edits']:,} cells have a suggested value. The imputed file fills "

@@ -8,8 +8,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from dask_outliers.cli import arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
+from dask_outliers.editing.decisions import WORDS
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.fitting.given import mostly_failed
 from dask_outliers.io.output import NAMES, Drafts
@@ -17,17 +20,33 @@ from dask_outliers.model.model import Model
 from dask_outliers.report import description
 from dask_outliers.report.findings import Gatherer
 from dask_outliers.report.page import page
+from dask_outliers.report.review_page import review_page
+from dask_outliers.verbs.context import in_context
+
+_TREATED = {
+    "keep": "none of the suggested edits",
+    "edit": "all the suggested edits",
+    "winsorize": "the suspect records pulled in, in place of the suggested edits",
+    "replace": "the suspect records predicted anew, in place of the suggested edits",
+}
 
 
 @dataclass(frozen=True)
 class Input:
-    """An opened file. `kind` is that of its outputs, and `command` repeats the run."""
+    """An opened file, with last period's and the rounds of `decisions` on it.
+
+    `kind` is that of its outputs. `command` repeats the run, and `sequel` carries out its review.
+    """
 
     frame: Frame
     title: str
     kind: str
-    notes: tuple[str, ...]
     command: str
+    sequel: str
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    previous: Frame | None = None
+    decisions: tuple[pd.DataFrame, ...] = ()
 
 
 def _finite(value: Any) -> Any:
@@ -44,6 +63,12 @@ def _doubts(model: Model, plan: Plan) -> list[str]:
     return list(map(arguments.in_flags, own))
 
 
+def _written(counts: Mapping[str, int], outliers: str) -> str:
+    """What the imputed file holds, for a reader who sees only the report."""
+    reviewed = f"the {counts['reviewed']:,} values from the review, " * bool(counts["reviewed"])
+    return f"The imputed file holds {reviewed}the filled gaps, and {_TREATED[outliers]}."
+
+
 def write_results(
     source: Input, model: Model, plan: Plan, drafts: Drafts, options: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -51,13 +76,13 @@ def write_results(
     treatment = {name: options[name] for name in ("outliers", "fill")}
     treatment["prefix"] = options.get("prefix", "")
     reported = model.predicts and not options["no_report"]
+    review = in_context(source.frame, model, source.previous, source.decisions)
     gatherer = Gatherer(schema(source.frame), model) if reported else None
-    found, gathered = tables.write_tables(
-        source.frame, model, drafts, source.kind, gatherer, **treatment
-    )
+    found, gathered = tables.write_tables(review, model, drafts, source.kind, gatherer, **treatment)
     model.save(drafts.path("model.json"))
     model.rules.write(drafts.path("rules.txt"))
-    cautions = [*plan.warnings, *found.cautions.warnings(model, fitted_here=bool(plan.fit))]
+    cautions = [*source.doubts, *map(arguments.in_flags, review.doubts), *plan.warnings]
+    cautions += found.cautions.warnings(model, fitted_here=bool(plan.fit))
     tally = found.tally
     if not plan.fit:  # the fit has said this of its own file
         cautions += mostly_failed(model.program.checks, tally.shares)
@@ -66,18 +91,31 @@ def write_results(
             f"{found.counts['unsolved']:,} records could not be made to pass the rules. They are "
             "marked in the column unsolved of the imputed file: correct them by hand."
         )
+    doubts = list(dict.fromkeys([*cautions, *_doubts(model, plan)]))
     if gatherer and gathered:
         left_out = (f"Left out {why}." for why in by_reason(plan.left_out))
-        notes = (*source.notes, *plan.choices, *left_out)
-        html = page(
-            gatherer,
+        figures = gatherer.findings(gathered)
+        report = page(
+            model,
             gathered,
+            figures,
             title=source.title,
+            doubts=doubts,
             command=source.command,
-            notes=notes,
-            cautions=cautions,
+            notes=(*source.notes, *plan.choices, *left_out),
+            written=_written(found.counts, options["outliers"]),
         )
-        drafts.path("report.html").write_bytes(html)
+        drafts.path("report.html").write_bytes(report)
+        to_review = review_page(
+            model,
+            figures,
+            review.frame,
+            source.previous,
+            title=source.title,
+            command=source.sequel,
+            prefix=treatment["prefix"],
+        )
+        drafts.path("review.html").write_bytes(to_review)
     counts, roles = found.counts, model.layout.roles
     summary = {
         "input": source.title,
@@ -88,6 +126,7 @@ def write_results(
         "columns": model.columns,
         "kinds": model.kinds,
         "id": roles.id,
+        "period": roles.period,
         "weights": roles.weights,
         "by": list(roles.by),
         "transforms": model.transforms,
@@ -95,8 +134,8 @@ def write_results(
         "populations": description.shares(model),
         "left_out": plan.left_out,
         "choices": plan.choices,
-        "notes": list(source.notes),
-        "warnings": [*cautions, *_doubts(model, plan)],
+        "notes": [*source.notes, *source.doubts],
+        "warnings": doubts,
         "n_rows": counts["rows"],
         "n_outliers": counts["outliers"],
         "n_unjudged": counts["unjudged"],
@@ -108,7 +147,7 @@ def write_results(
         )
         summary["n_unsolved"] = counts["unsolved"]
     if model.predicts:
-        changed = counts["edited"] + counts["winsorized"]
+        changed = counts["edited"] + counts["winsorized"] + counts["reviewed"]
         summary |= {
             "fill": options["fill"],
             "n_edits": counts["edits"],
@@ -117,6 +156,9 @@ def write_results(
         }
         if options["fill"] == "donor":
             summary["n_donated"] = counts["donated"]
+    if source.decisions:
+        words = [decision.word for decision in review.decisions]
+        summary["decisions"] = {word: words.count(word) for word in WORDS}
     summary["worst"] = [{k: _finite(v) for k, v in record.items()} for record in found.worst]
     summary["files"] = [*(name for name in NAMES if drafts.path(name).exists()), "summary.json"]
     text = json.dumps(summary, indent=2, ensure_ascii=True, default=str)

@@ -1,4 +1,4 @@
-"""The one pass that writes scores, edits and imputed data, and gathers the report's figures."""
+"""The one pass that writes the tables, and gathers the report's figures."""
 
 from __future__ import annotations
 
@@ -10,11 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dask_outliers.cli.audit import Audit
 from dask_outliers.cli.cautions import Cautions
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import chunks
 from dask_outliers.editing import donors, examination
+from dask_outliers.editing.balancing import Treated
+from dask_outliers.editing.decisions import TYPED
 from dask_outliers.editing.examination import Columns, Examination
+from dask_outliers.editing.review import Review
 from dask_outliers.engine.maps import assembled, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.io.output import Drafts, PartedTable
@@ -63,6 +67,22 @@ class _Verbs:
     fill: str
     prefix: str
     donation: donors.Donation | None
+    audit: Audit
+
+    def filled(self, exam: Examination) -> Treated | None:
+        """The treatment that the imputed file gets, unless that takes donors."""
+        return None if self.donation else exam.treated(self.outliers, self.fill)
+
+    def _numbered(self, table: pd.DataFrame) -> pd.DataFrame:
+        name = f"{self.prefix}row"
+        table.insert(0, f"{name}_number" if name in table else name, table.index.to_numpy())
+        return table
+
+    def _to_decide(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The edits, with empty columns for a reviewer."""
+        names = [self.prefix + name for name in TYPED]
+        check_free(table, names)
+        return table.assign(**dict.fromkeys(names, pd.Series(None, table.index, "string").array))
 
     def _imputed(self, exam: Examination) -> Columns:
         if self.donation is None:
@@ -82,9 +102,11 @@ class _Verbs:
             # Imputing comes first, so that the edits find its suspects.
             pieces = [self._imputed(exam) for exam in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
-            name = f"{prefix}row"
-            table.insert(0, f"{name}_number" if name in table else name, table.index.to_numpy())
-            tables |= {"edits": table, "imputed": assembled(rows, pieces)}
+            imputed = assembled(rows, pieces)
+            changed = self.audit.table(rows, exams, imputed, table)
+            tables["edits"] = self._numbered(self._to_decide(table))
+            tables["imputed"] = imputed
+            tables["changes"] = self._numbered(changed)
         return tables
 
     def examined(self, rows: pd.DataFrame, offset: int) -> tuple[pd.DataFrame, list[Examination]]:
@@ -96,17 +118,17 @@ class _Verbs:
     def findings(self, tables: dict[str, pd.DataFrame], exams: list[Examination]) -> Findings:
         scored = tables["scores"]
         prefix = self.prefix
-        id_name = self.model.layout.roles.id
+        roles = self.model.layout.roles
         flags = scored[f"{prefix}outlier"]
         counts = Counter(
             rows=len(flags), outliers=int(flags.sum()), unjudged=int(flags.isna().sum())
         )
         top = scored[f"{prefix}outlier_score"][flags.fillna(False)].nlargest(_N_WORST)
         worst = {row: {"row": row, "outlier_score": score} for row, score in top.items()}
-        if id_name in scored:
-            for row, record in worst.items():
-                name = scored[id_name].loc[row]
-                record["id"] = None if pd.isna(name) else str(name).removesuffix(".0")
+        for role, column in {"id": roles.id, "period": roles.period}.items():
+            for row, record in worst.items() if column in scored else ():
+                name = scored[column].loc[row]
+                record[role] = None if pd.isna(name) else str(name).removesuffix(".0")
         if (table := tables.get("edits")) is not None:
             counts["edits"] = len(table)
             first = table[np.isin(table.index, top.index) & (table[f"{prefix}rank"] == 1)]
@@ -134,7 +156,7 @@ def _write(
 ) -> tuple[Findings, Gathered | tuple[()]]:
     rows, exams = verbs.examined(rows, offset)
     tables = verbs.tables(rows, exams)
-    gathered = merge([gatherer.of(exam) for exam in exams]) if gatherer else ()
+    gathered = merge([gatherer.of(exam, verbs.filled(exam)) for exam in exams]) if gatherer else ()
     for name, table in tables.items():
         files[name].write(table, offset)
     return verbs.findings(tables, exams), gathered
@@ -151,7 +173,7 @@ def _donation(frame: Frame, model: Model, outliers: str, prefix: str) -> donors.
 
 
 def write_tables(
-    frame: Frame,
+    review: Review,
     model: Model,
     drafts: Drafts,
     kind: str,
@@ -162,10 +184,12 @@ def write_tables(
     prefix: str,
 ) -> tuple[Findings, Gathered | tuple[()]]:
     """Write the tables as "csv" or "parquet". Returns also what a `gatherer` finds."""
+    frame = review.frame
     model.layout.roles.check(schema(frame), with_id=model.predicts)
     by_donors = fill == "donor" and model.predicts
     donation = _donation(frame, model, outliers, prefix) if by_donors else None
-    verbs = _Verbs(model, outliers, fill, prefix, donation)
+    audit = Audit.of(review.decisions, kind, outliers, fill, prefix)
+    verbs = _Verbs(model, outliers, fill, prefix, donation, audit)
     files = {
         name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
         for name, empty in verbs.tables(*verbs.examined(schema(frame).iloc[:0], 0)).items()

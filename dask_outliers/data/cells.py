@@ -49,6 +49,8 @@ class Cells:
     groups : (n,) int
     table
         The columns that rules read, as they were reported.
+    decisions : (variables, n) int
+        Each cell's `annex.DECISION`, or None if a reviewer has decided none.
     """
 
     given: Sequence[Array] | Array
@@ -56,6 +58,7 @@ class Cells:
     columns: Sequence[Array] | Array
     groups: Array
     table: Table = field(default_factory=dict)
+    decisions: Array | None = None
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -89,6 +92,14 @@ class Cells:
     def not_applicable(self) -> Array:
         return self.state == NOT_APPLICABLE
 
+    @cached_property
+    def decided(self) -> Array:
+        """Shaped like `amounts`: the cells that a reviewer has settled."""
+        decided = np.zeros((len(self.given), len(self)), bool)
+        if self.decisions is not None:
+            decided[: len(self.decisions)] = self.decisions != 0
+        return decided
+
     def take(self, rows: Array) -> Cells:
         return Cells(
             [column[rows] for column in self.given],
@@ -96,6 +107,7 @@ class Cells:
             [column[rows] for column in self.columns],
             self.groups[rows],
             tables.take(self.table, rows),
+            None if self.decisions is None else self.decisions[:, rows],
         )
 
     def rows_unlike(self, other: Cells) -> Array:

@@ -75,11 +75,30 @@ def factorize(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Array, li
     return codes, keys
 
 
-def record_keys(frame: pd.DataFrame, id_name: Hashable, numeric: Sequence[Any]) -> Array:
-    """A 64-bit key for each record: from its id or, where that is missing, from its variables."""
-    column = frame[id_name]
-    lacking = np.isnan(to_floats(column)) if types.is_float_dtype(column.dtype) else column.isna()
-    keys, rows = id_keys(column).copy(), np.flatnonzero(lacking)
+def lacks(column: pd.Series) -> Array:
+    """The rows without a value. An Arrow NaN is one of them, though it is not null."""
+    if types.is_float_dtype(column.dtype):
+        return np.isnan(to_floats(column))
+    return column.isna().to_numpy()
+
+
+def in_period(units: Array, period: pd.Series) -> Array:
+    """A 64-bit key for each pair of a unit's key and a period."""
+    codes, keys = factorize(period.to_frame(0), [0])
+    labels = pd.util.hash_array(np.array([*(str(key[0]) for key in keys), ""], object))
+    return pd.util.hash_array(units) ^ labels[codes]
+
+
+def identity_keys(frame: pd.DataFrame, identity: Sequence[Hashable]) -> Array:
+    """A 64-bit key for each row's id and, if `identity` names one, its period."""
+    keys = id_keys(frame[identity[0]])
+    return in_period(keys, frame[identity[1]]) if identity[1:] else keys
+
+
+def record_keys(frame: pd.DataFrame, identity: Sequence[Hashable], numeric: Sequence[Any]) -> Array:
+    """`identity_keys`, or where the id is missing a key from the record's variables."""
+    keys = identity_keys(frame, identity).copy()
+    rows = np.flatnonzero(lacks(frame[identity[0]]))
     if len(rows):
         values = np.column_stack([each.floats(frame[each.name].take(rows)) for each in numeric])
         uniform = pd.DataFrame(np.where(np.isnan(values), np.nan, values))  # NaNs differ in bits

@@ -96,7 +96,7 @@ class Layout:
             for name, levels in zip(self.roles.categorical, self.levels, strict=True)
             for level in levels[1:]
         ]
-        return [*(covariate.name for covariate in self.roles.covariates), *dummies]
+        return [*(covariate.name for covariate in self.roles.predictors), *dummies]
 
     @property
     def n_covariates(self) -> int:
@@ -168,6 +168,10 @@ class Layout:
             outside.append(inapplicable)
             if j not in self.unmodelled:
                 variables.append(_transformed(seen, variable.transform, keep_absurd=True))
+        for variable in self.roles.history:
+            linked = variable.name in frame.columns
+            seen = variable.read(frame)[0] if linked else np.full(len(frame), np.nan)
+            covariates.append(_transformed(seen, variable.transform, keep_absurd=False))
         for covariate, levels in enumerate(self.levels):
             level = self.level_of(frame, covariate)
             dummies = level == np.arange(1, len(levels))[:, None]
@@ -192,4 +196,4 @@ class Layout:
             outside[j, rows] &= np.isnan(seen) & bool(variable.not_applicable)
             if inapplicable is not None:
                 outside[j, rows] |= inapplicable
-        return Cells(amounts, outside, values, cells.groups, cells.table)
+        return replace(cells, given=amounts, outside=outside, columns=values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from dask_outliers.data import annex
 from dask_outliers.data.domains import KINDS, Domain
 from dask_outliers.data.dtypes import (
     check_numbers,
@@ -25,7 +27,8 @@ from dask_outliers.data.dtypes import (
 from dask_outliers.data.labels import Label, factorize, plain
 from dask_outliers.data.transforms import NAMES, Transform
 from dask_outliers.errors import DataError, check_choice, listing, nearest
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import HUGE, Array
+from dask_outliers.numerics.histories import LEAST_GROSS
 
 #: The most columns that a model may have: variables, covariates and category dummies together.
 MAX_TERMS = 1000
@@ -131,10 +134,38 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Trend:
+    """How a variable moves within a unit. The defaults are those of a category.
+
+    Attributes
+    ----------
+    bend
+        Steps are taken on asinh(value / bend), or on the value itself if this is infinite.
+    gain
+        The weight of the nearest period against those beyond it.
+    gross
+        A larger step is more like an error than a change.
+    drift
+        The usual shift of all units from one period to the next.
+    """
+
+    name: Hashable
+    bend: float = math.inf
+    gain: float = 1.0
+    gross: float = LEAST_GROSS
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (self.bend > 0 and 0 < self.gain <= 1 and self.gross > 0 and abs(self.drift) < HUGE):
+            raise ValueError("a trend is out of range")
+
+
+@dataclass(frozen=True)
 class Roles:
     """The columns of a fit. `covariates` are the numeric ones, and `categorical` the others.
 
-    `consulted` are the columns that only rules read.
+    `consulted` are the columns that only rules read. The variables with `trends` are predicted
+    from their unit's other periods too.
     """
 
     variables: tuple[Variable, ...]
@@ -144,6 +175,8 @@ class Roles:
     weights: Hashable | None = None
     id: Hashable | None = None
     consulted: tuple[Hashable, ...] = ()
+    period: Hashable | None = None
+    trends: tuple[Trend, ...] = ()
 
     @property
     def columns(self) -> list[Hashable]:
@@ -153,6 +186,24 @@ class Roles:
     def numeric(self) -> tuple[Variable, ...]:
         """The variables, then the numeric covariates."""
         return (*self.variables, *self.covariates)
+
+    @property
+    def identity(self) -> list[Hashable]:
+        """The columns that name a record: the id and the period, as far as there are any."""
+        return [name for name in (self.id, self.period) if name is not None]
+
+    @cached_property
+    def history(self) -> tuple[Variable, ...]:
+        """For each trend, the covariate that holds what the other periods expect."""
+        own = (self.variables[self.position(trend.name)] for trend in self.trends)
+        return tuple(
+            Variable(annex.name(v.name, annex.HISTORY), v.transform, domain=v.domain) for v in own
+        )
+
+    @property
+    def predictors(self) -> tuple[Variable, ...]:
+        """The numeric covariates, then the history, which no rule reads."""
+        return (*self.covariates, *self.history)
 
     @property
     def categories(self) -> list[int]:
@@ -188,7 +239,7 @@ class Roles:
 
     def check(self, frame: pd.DataFrame, *, with_id: bool = False) -> None:
         """Refuse a frame that cannot be scored."""
-        check_present(frame, [*self.scored, *as_names(self.id if with_id else None)])
+        check_present(frame, [*self.scored, *(self.identity if with_id else ())])
         for variable in self.numeric:
             variable.check(frame[variable.name])
 
@@ -288,7 +339,7 @@ def _check_distinct(given: Mapping[str, list[Hashable]]) -> None:
         if len(set(names)) < len(names):
             twice = [name for name in dict.fromkeys(names) if names.count(name) > 1]
             raise DataError(f"{option}= lists {listing(twice)} more than once. List each once.")
-        if option in ("weights", "id") and len(names) > 1:
+        if option in ("weights", "id", "period") and len(names) > 1:
             raise DataError(f"{option}= takes the name of one column, not {listing(names)}.")
         shared = [name for name in names if name in given["columns"]]
         if option != "columns" and shared:
@@ -309,6 +360,7 @@ def assign_roles(
     missing_values: Any = None,
     not_applicable: Any = None,
     id: Any = None,
+    period: Any = None,
     kinds: Any = None,
     categories: bool = False,
 ) -> Roles:
@@ -316,7 +368,7 @@ def assign_roles(
 
     Only a method that takes `categories` can check a column that holds no numbers.
     """
-    options = {"weights": weights, "by": by, "covariates": covariates, "id": id}
+    options = {"weights": weights, "by": by, "covariates": covariates, "id": id, "period": period}
     for option, names in {"columns": columns, **options}.items():
         if _are_values(names, frame):
             raise DataError(f"{option}= takes a column's name, not values. Add them as a column.")
@@ -374,6 +426,7 @@ def assign_roles(
         by=tuple(given["by"]),
         weights=next(iter(given["weights"]), None),
         id=next(iter(given["id"]), None),
+        period=next(iter(given["period"]), None),
     )
 
 

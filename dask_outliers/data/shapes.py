@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -19,6 +20,17 @@ _GROSS = 3.0  # robust standard deviations
 _NOISE = 2.5  # standard errors of the skew, each 1 / sqrt(n) for a normal column
 _CODE = re.compile(r"-?(9+[6-9](\.9+)?|88+|77+)|-[1-9]")
 _CODE_SHARE, _CODE_ROWS = 0.005, 3
+
+
+def words(name: Hashable) -> str:
+    """A column's name in lower case, with a space between its words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return re.sub(r"[^\w%]+|_+", " ", spaced).lower().strip()
+
+
+def is_code(value: float) -> bool:
+    """Whether a number is one of those that commonly stand for no answer."""
+    return bool(_CODE.fullmatch(f"{value:.15g}"))
 
 
 def weighed(records: pd.DataFrame, roles: Roles) -> pd.DataFrame:
@@ -99,7 +111,7 @@ def suspicious_codes(ordered: Array) -> list[float]:
     """Values such as -99 and 9999 that many rows share, and that lie apart from the rest."""
     lag = max(_CODE_ROWS, int(_CODE_SHARE * len(ordered))) - 1
     shared = sorted(set(ordered[lag:][ordered[lag:] == ordered[:-lag]].tolist()))
-    codes = [value for value in shared if _CODE.fullmatch(f"{value:.15g}")]
+    codes = [value for value in shared if is_code(value)]
     if codes and {-2, -1} <= set(shared) and ((ordered >= 0) & (ordered < 5)).any():
         codes = [code for code in codes if abs(code) > 9]  # small numbers that run on through 0
     if not codes or not len(rest := ordered[~np.isin(ordered, codes)]):

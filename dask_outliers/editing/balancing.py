@@ -69,7 +69,7 @@ class _Balance:
         self.model = model = work.model
         self.reported = standing.reported
         modelled = model.layout.modelled
-        self.weights = model.ruleset.weights(model.layout.roles)[:, None]
+        self.weights = model.reliabilities(self.reported)
         self.dependent = np.isin(np.arange(len(self.weights)), model.ruleset.dependent)[:, None]
         self.opened = (self.reported.missing | (standing.blamed > 0)) & ~standing.blanked
         self.scaffold = np.zeros_like(self.opened)
@@ -161,9 +161,7 @@ class _Balance:
             free | self._following(), weights=np.where(self.opened & ~self.edited, 1, np.inf)
         )
         for demand in (Demand.FIRM, Demand.GIVEN):
-            yield _Stage(
-                free | gaps | self.edited, demand, np.broadcast_to(self.weights, free.shape)
-            )
+            yield _Stage(free | gaps | self.edited, demand, self.weights)
 
     def _swollen(self, rows: Array, amounts: Array) -> Array:
         """The rows in which a gap would take up what the detector has taken off another cell."""
@@ -260,6 +258,10 @@ def _within_rules(work: Treatment, fills: bool) -> Treated:
 def finished(work: Treatment, *, fills: bool = True) -> Treated:
     """The result of a treatment. Without `fills`, a missing cell stays so even if it is deduced."""
     if work.model.has_rules:
-        return _within_rules(work, fills)
-    status = statuses.of(work.state, ~np.isnan(work.new), work.outliers == "winsorize")
-    return Treated(work.new, status, work.standing.unsolved)
+        treated = _within_rules(work, fills)
+    else:
+        status = statuses.of(work.state, ~np.isnan(work.new), work.outliers == "winsorize")
+        treated = Treated(work.new, status, work.standing.unsolved)
+    if (decisions := work.standing.reported.decisions) is not None:
+        treated.status[decisions > 0] = statuses.REVIEWED
+    return treated

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.roles import as_names
 from dask_outliers.editing.examination import Examination
 from dask_outliers.engine.maps import NumberedRows
 from dask_outliers.engine.partitions import Frame
@@ -87,7 +86,7 @@ def redrawn(frame: Frame, model: Model, seeds: Sequence[int]) -> list[Estimate]:
     """For each seed, a Bayesian bootstrap estimate of the model's normal."""
     roles = model.layout.roles
     size = len(model.estimate)
-    rows = NumberedRows(frame, [*roles.fitted, *as_names(roles.id)], model.layout.block_rows)
+    rows = NumberedRows(frame, [*roles.fitted, *roles.identity], model.layout.block_rows)
     resampler = _Resampler(model, seeds)
     start = model.estimate.take(np.tile(np.arange(size), len(seeds)))
     summary, counts = rows.reduce(resampler, _summarize, start.center)

@@ -21,7 +21,7 @@ from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.suspects import hidden
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.engine.maps import reduce_placed_rows
-from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.engine.partitions import Frame, Job, narrowed, schema
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.base import check_count
 from dask_outliers.model.model import Model
@@ -176,9 +176,9 @@ def gather(
         raise DataError("this model has no free variable to match donors on. Use method='mean'.")
 
     def over_file(rows: Frame, statistic: Any, *arguments: Any) -> Any:
-        narrow = rows[[name for name in schema(rows).columns if name in {*roles.fitted, roles.id}]]
+        names = [name for name in (*roles.fitted, *roles.identity) if name in schema(rows).columns]
         job = Job(Examiner(model, statistic, matching.limits), *arguments)
-        return reduce_placed_rows(narrow, job, model.layout.block_rows)
+        return reduce_placed_rows(narrowed(rows, names), job, model.layout.block_rows)
 
     found = over_file(givers, candidates, matching.classes, size, matching.seed, method != "poem")
     pools = found.pools(

@@ -13,11 +13,13 @@ import pandas as pd
 from dask_outliers.data.labels import record_keys
 from dask_outliers.data.moments import weights_of
 from dask_outliers.data.ranges import Range
+from dask_outliers.data.reviewed import decisions_in, reviewed
 from dask_outliers.editing import mending
 from dask_outliers.editing.balancing import Treated, finished
 from dask_outliers.editing.drawing import with_draws, with_possible_values
 from dask_outliers.editing.standing import Standing
 from dask_outliers.editing.treatment import Treatment
+from dask_outliers.editing.trust import with_decisions, without_wrong_past
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import Verdict
 from dask_outliers.numerics.arrays import Array
@@ -31,14 +33,18 @@ class Examination(Verdict):
     """The steps from a frame to its treated values, each computed once, when first asked for.
 
     `offset` is the position of the first row in the file. `limits` has a range for each
-    variable; by default, those that the model and the frame's dtypes allow.
+    variable; by default, those that the model and the frame's dtypes allow. `received` is the
+    frame as it came, and `frame` has a reviewer's new values in it.
     """
 
     def __init__(
         self, model: Model, frame: pd.DataFrame, offset: int = 0, limits: list[Range] | None = None
     ) -> None:
-        super().__init__(model, model.cells(frame))
-        self.frame = frame
+        variables = model.layout.roles.variables
+        self.received = frame
+        self.frame = reviewed(frame, variables)
+        cells = model.cells(without_wrong_past(model, self.frame))
+        super().__init__(model, with_decisions(model, cells, decisions_in(frame, variables)))
         self.offset = offset
         self._limits = limits
         self._treated: dict[tuple[str, str], Treated] = {}
@@ -60,7 +66,7 @@ class Examination(Verdict):
         roles = self.model.layout.roles
         if roles.id is None:
             return self.positions
-        return record_keys(self.frame, roles.id, roles.numeric)
+        return record_keys(self.frame, roles.identity, roles.numeric)
 
     def chance(self, seed: int) -> Callable[[Any, int], Array]:
         """A function that gives uniform numbers for some rows, from a numbered stream."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dask_outliers.data.dtypes import check_numbers, matches, to_floats
 from dask_outliers.data.roles import Variable, as_names, check_present
+from dask_outliers.data.shapes import is_code
 from dask_outliers.editing import statuses
 from dask_outliers.editing.examination import Examination
 from dask_outliers.errors import DataError, nearest
@@ -21,11 +22,14 @@ _LEAST_LOG_ODDS = float(np.log(0.01))
 
 
 def counted(variable: Variable, column: pd.Series) -> Array:
-    """The values that count in a total, and NaN for codes. What only the fit sets aside counts."""
+    """The values that count in a total, and NaN for codes.
+
+    A value that is not applicable is a true answer and counts, unless it looks like a code.
+    """
     if variable.domain.kind == "category":
         return np.full(len(column), np.nan)
     values = to_floats(column)
-    codes = [code for code in variable.not_applicable if code != variable.set_aside]
+    codes = [x for x in variable.not_applicable if x != variable.set_aside and is_code(x)]
     coded = matches(values, (*variable.missing_values, *codes), column.dtype)
     return np.where(coded, np.nan, np.clip(values, -HUGE, HUGE))
 
@@ -90,7 +94,7 @@ class ExpectedErrors:
         for place, name in enumerate(self.names):
             j = self.model.columns.index(name)
             variable = self.model.layout.roles.variables[j]
-            reported = counted(variable, frame[name])
+            reported = counted(variable, exam.frame[name])
             right = np.where(
                 statuses.changed(status[j]), counted(variable, pd.Series(new[j])), reported
             )

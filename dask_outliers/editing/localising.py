@@ -66,7 +66,7 @@ class _Localiser:
         self._failed = failed
         self._broken = broken
         self._gaps = cells.missing
-        self._weights = model.ruleset.weights(model.layout.roles)
+        self._weights = model.reliabilities(cells)
         self._guesses = np.full((len(REACHES), *cells.amounts.shape), np.nan)
         self._guessed = np.zeros(len(cells), bool)
         self._doubted = np.zeros(cells.amounts.shape, bool)
@@ -80,7 +80,7 @@ class _Localiser:
 
     def _weight(self, own: Versions) -> Array:
         """A form in the wrong unit weighs as its heaviest cell."""
-        weights = np.where(own.changed, self._weights[:, None], 0)
+        weights = np.where(own.changed, self._weights[:, own.record], 0)
         form = own.pinned & own.form
         return np.where(form, 0, weights).sum(axis=0) + np.where(form, weights, 0).max(axis=0)
 
@@ -104,7 +104,7 @@ class _Localiser:
         own[:d] = np.where(
             start.pinned | np.isnan(start.amounts),
             np.inf,
-            (self._weights if weights is None else weights)[:, None],
+            (self._weights if weights is None else weights)[:, start.record],
         )
         which, sets = problem.sets(own, _TIES, ceilings)
         trials = start.take(which)
@@ -130,9 +130,8 @@ class _Localiser:
         start.append(versions.with_blanks(model, self._limits, self._cells, self._failed))
         left = versions.joined(start)
         left = left.take(np.isfinite(self._weight(left)))
-        totals = np.where(
-            np.isin(np.arange(len(self._weights)), model.ruleset.dependent), self._weights, np.inf
-        )
+        dependent = np.isin(np.arange(len(self._weights)), model.ruleset.dependent)
+        totals = np.where(dependent[:, None], self._weights, np.inf)
         attempts = [(Demand.FIRM, None), (Demand.GIVEN, None if model.program.checks else totals)]
         found = []
         for demand, weights in attempts:
@@ -243,9 +242,7 @@ class _Localiser:
         model = self._model
         self._guess(rows)
         doubted = (
-            self._doubted
-            & np.isin(np.arange(len(self._cells)), rows)
-            & np.isfinite(self._weights)[:, None]
+            self._doubted & np.isin(np.arange(len(self._cells)), rows) & np.isfinite(self._weights)
         )
         start = versions.joined(
             [

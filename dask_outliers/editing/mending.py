@@ -75,11 +75,11 @@ def doubted(standing: Standing, *, by_detector: bool) -> Standing:
     undone = standing.revised(amounts, blamed)
     passes = np.flatnonzero(doubtful & ~undone.flagged)
     amounts = amounts.copy()
-    weights = model.ruleset.weights(model.layout.roles)
-    for relation in (each for each in model.ruleset.relations if weights[each.dependent] < np.inf):
+    changeable = np.isfinite(model.reliabilities(standing.reported))
+    for relation in model.ruleset.relations:
         j = relation.dependent
         at = passes[deduced[np.ix_(relation.equation.members, passes)].any(axis=0)]
-        at = at[~missing[j, at]]
+        at = at[~missing[j, at] & changeable[j, at]]
         amounts[j, at] = np.nan
         blamed[j, at] = blamed[:, at].max(axis=0) + 1
     return replace(undone, cells=model.layout.revised(standing.reported, amounts))
@@ -92,7 +92,7 @@ def cleared(standing: Standing, flagged: Array) -> Standing:
         return standing
     reported = standing.reported
     blamed = standing.blamed.copy()
-    changeable = np.isfinite(model.ruleset.weights(model.layout.roles))[:, None]
+    changeable = np.isfinite(model.reliabilities(reported))[:, flagged]
     blamed[:, flagged] = (reported.state[:, flagged] == OBSERVED) & changeable
     blank = np.where(blamed > 0, np.nan, reported.amounts)
     return standing.revised(np.where(flagged, blank, standing.cells.amounts), blamed)

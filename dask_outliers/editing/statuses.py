@@ -11,9 +11,9 @@ from dask_outliers.errors import DataError, listing
 from dask_outliers.numerics.arrays import Array
 
 STATUS = pd.CategoricalDtype(
-    ["observed", "imputed", "edited", "winsorized", "not_applicable", "unfilled"]
+    ["observed", "imputed", "edited", "winsorized", "not_applicable", "unfilled", "reviewed"]
 )
-OBSERVED, IMPUTED, EDITED, WINSORIZED, NOT_APPLICABLE, UNFILLED = range(6)
+OBSERVED, IMPUTED, EDITED, WINSORIZED, NOT_APPLICABLE, UNFILLED, REVIEWED = range(7)
 #: For each state in `data.cells`: the status without a new value, and with one.
 _BY_STATE = np.array(
     [OBSERVED, OBSERVED, UNFILLED, IMPUTED, NOT_APPLICABLE, NOT_APPLICABLE, UNFILLED, EDITED],
@@ -29,8 +29,19 @@ def of(state: Array, written: Array, pulled: Array | bool) -> Array:
 
 
 def changed(status: Array) -> Array:
-    """The cells that have a new value."""
+    """The cells that a treatment has given a new value. A reviewer's are in place before it."""
     return (status >= IMPUTED) & (status <= WINSORIZED)
+
+
+def codes(column: pd.Series) -> Array:
+    """Of a status column, which may have been through a file as text."""
+    found = STATUS.categories.get_indexer(column.astype(object))
+    if (found < 0).any():
+        raise DataError(
+            f"column {column.name!r} holds {column.iloc[(found < 0).argmax()]!r}, which is no "
+            f"status. It may hold only {listing(STATUS.categories)}."
+        )
+    return found.astype(np.int8)
 
 
 def names(columns: Sequence[Hashable], prefix: str) -> list[Hashable]:

@@ -46,6 +46,19 @@ class Treatment:
         if len(rows := np.flatnonzero(standing.flagged)):
             steps = (self._set_aside, self._edit, self._winsorize, self._replace)
             steps[MODES.index(outliers)](rows)
+        if standing.cells.decisions is not None:
+            self._trust_decided()
+
+    def _trust_decided(self) -> None:
+        """A decided cell informs the fills of its record, however odd it is."""
+        cells = self.standing.cells
+        for place, j in enumerate(self.model.layout.modelled):
+            rows = np.flatnonzero(cells.decided[j] & (cells.state[j] == OBSERVED))
+            variable = self.model.layout.roles.variables[j]
+            rows = rows[cells.amounts[j, rows] > variable.transform.floor]
+            self.trusted[place - len(self.limits), rows] = self.limits[place].read(
+                cells.amounts[j, rows]
+            )
 
     def _set_aside(self, rows: Array) -> None:
         """Hide the suspect cells of kept outliers from the predictions.
@@ -70,7 +83,8 @@ class Treatment:
         self.new[:, rows] = self._writable(suspects.exact)
 
     def _replace(self, rows: Array) -> None:
-        observed = self.state[:, rows] == OBSERVED
+        decided = self.standing.cells.decided[self.model.layout.modelled]
+        observed = (self.state[:, rows] == OBSERVED) & ~decided[:, rows]
         self._mark(rows, observed)
         self.trusted[:, rows] = hidden(self.trusted[:, rows], observed)
 

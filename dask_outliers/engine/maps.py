@@ -16,6 +16,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from dask_outliers.data import annex
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema, shared
 from dask_outliers.numerics.merging import fold
@@ -41,7 +42,7 @@ def assembled(
         first, *rest = (piece.pop(None) for piece in pieces)
         result = pd.DataFrame(index=first.append(rest))
     else:
-        result = frame.copy(deep=not _copies_on_write())
+        result = annex.without(frame).copy(deep=not _copies_on_write())
     columns = [[piece[name] for piece in pieces] for name in pieces[0]]
     if parallel:
         joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
@@ -89,23 +90,28 @@ class RowMap:
 
     def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
         frame = frame.optimize()
-        parts, offsets = _placed(frame)
-        boxes = parts.map(Job(_boxed, self), offsets).parts
-        divisions = frame.divisions if frame.known_divisions else None
-        with dask.config.set({"dataframe.convert-string": False}):
-            joined = dd.from_delayed(boxes, pd.Series(index=meta.index, dtype=object), divisions)
-        options = {"enforce_metadata": False, "transform_divisions": False}
-        return joined.map_partitions(_unboxed, meta=meta, **options)
+        parts, offsets = placed(frame)
+        return framed(parts.map(Job(self), offsets), meta, like=frame)
 
 
-def _boxed(frame: pd.DataFrame, offset: int, rows: RowMap) -> pd.Series:
-    """The mapped rows as the one item of a series.
+def framed(parts: Partitions, meta: pd.DataFrame, *, like: Frame) -> Frame:
+    """A dask frame of some partitions, which have the index of those of `like`."""
+    boxes = parts.map(Job(_boxed)).parts
+    divisions = like.divisions if like.known_divisions else None
+    with dask.config.set({"dataframe.convert-string": False}):
+        joined = dd.from_delayed(boxes, pd.Series(index=meta.index, dtype=object), divisions)
+    options = {"enforce_metadata": False, "transform_divisions": False}
+    return joined.map_partitions(_unboxed, meta=meta, **options)
+
+
+def _boxed(frame: pd.DataFrame) -> pd.Series:
+    """The rows as the one item of a series.
 
     `from_delayed` refuses a partition whose dtypes stray from the declared ones, as a user's may;
     and with `verify_meta=False` its result cannot be converted to a dask array.
     """
     box = np.empty(1, object)
-    box[0] = rows(frame, offset)
+    box[0] = frame
     return pd.Series(box, dtype=object)
 
 
@@ -113,7 +119,7 @@ def _unboxed(box: pd.Series) -> pd.DataFrame:
     return box.iloc[0]
 
 
-def _placed(frame: Frame) -> tuple[Partitions, list[Any]]:
+def placed(frame: Frame) -> tuple[Partitions, list[Any]]:
     """Chain each partition's offset to the one before, which stays lazy and streams."""
     parts, offsets = frame.to_delayed(optimize_graph=False), [0]
     for part in parts[:-1]:
@@ -145,7 +151,7 @@ def _fold_placed(frame: pd.DataFrame, offset: int, job: Job, block_rows: int) ->
 def reduce_placed_rows(frame: Frame, job: Job, block_rows: int) -> Any:
     """`reduce_rows` for a statistic that also takes the position of its first row in the file."""
     in_memory = isinstance(frame, pd.DataFrame)
-    parts, offsets = Partitions.of_views(frame) if in_memory else _placed(frame.optimize())
+    parts, offsets = Partitions.of_views(frame) if in_memory else placed(frame.optimize())
     return parts.map(Job(_fold_placed, job, block_rows), offsets).reduce()
 
 

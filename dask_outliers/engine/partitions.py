@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -15,6 +15,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from dask_outliers.data import annex
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.progress import Progress
 from dask_outliers.engine.resources import cluster_client
@@ -30,6 +31,16 @@ _PARTS_PER_CORE = 4
 def schema(frame: Frame) -> pd.DataFrame:
     """A pandas frame with the names and dtypes of `frame`, had without computing."""
     return frame if isinstance(frame, pd.DataFrame) else frame._meta
+
+
+def check_frame(option: str, frame: Any) -> None:
+    if not isinstance(getattr(frame, "_meta", frame), pd.DataFrame):
+        raise TypeError(f"{option} must be a pandas or dask frame, not a {type(frame).__name__}.")
+
+
+def narrowed(frame: Frame, columns: Iterable[Hashable]) -> Frame:
+    """Some columns of a frame, and its annex."""
+    return frame[annex.beside(columns, schema(frame))]
 
 
 def constant(value: Any) -> Any:
@@ -74,9 +85,10 @@ class Partitions:
     @classmethod
     def of(cls, frame: Frame, columns: Sequence[Hashable]) -> Partitions:
         """The partitions of some columns of a frame."""
+        frame = narrowed(frame, columns)
         if isinstance(frame, pd.DataFrame):
-            return cls.of_views(frame[list(columns)])[0]
-        return cls(frame[list(columns)].to_delayed(), None)
+            return cls.of_views(frame)[0]
+        return cls(frame.to_delayed(), None)
 
     @classmethod
     def of_views(cls, frame: pd.DataFrame) -> tuple[Partitions, list[int]]:

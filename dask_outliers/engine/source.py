@@ -175,7 +175,9 @@ class Source:
         self.sample: Block = merge(_copies(sample, copies))
         self.n_rows, self.n_passes = np.tile(n_rows, copies), 2
         self.exhaustive = bool(rates.min() == 1)
-        self._frame, self._cache, self._opening_passes = frame, cache, self.n_passes
+        self.frame = frame
+        self._cache = cache
+        self._opening_passes = self.n_passes
         self._blocks: Partitions | None = None
         self._caches: list[list[Any]] = []
 
@@ -196,12 +198,12 @@ class Source:
         source.layout = replace(self.layout, roles=roles)
         return source
 
-    def reopened(self, roles: Roles) -> Source:
-        """The same frame under other roles, with the passes so far counted."""
+    def reopened(self, roles: Roles, frame: Frame | None = None) -> Source:
+        """The same rows under other roles, with the passes so far counted."""
         if roles == self.layout.roles:
             return self
         source = Source(
-            self._frame,
+            self.frame if frame is None else frame,
             roles,
             seed=self.seed,
             cache=self._cache,

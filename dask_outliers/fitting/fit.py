@@ -21,6 +21,7 @@ from dask_outliers.errors import DataWarning, check_choice
 from dask_outliers.fitting.description import with_domains
 from dask_outliers.fitting.diagnosis import diagnose, review
 from dask_outliers.fitting.given import Given, consulting, reliabilities, screened
+from dask_outliers.fitting.history import check_links, linked
 from dask_outliers.fitting.reduction import Reduction
 from dask_outliers.methods.base import Method, check_count
 from dask_outliers.model.model import Model
@@ -48,6 +49,7 @@ def opened(
     whole_files: bool = False,
     rules: RuleSource | None = None,
     reliability: Any = None,
+    previous: Frame | None = None,
     **roles: Any,
 ) -> Iterator[tuple[Source, Given]]:
     """Check the arguments, then open the frame for fitting. `title` labels its progress."""
@@ -57,6 +59,7 @@ def opened(
     own = as_rules(rules)
     known = schema(frame)
     assigned = assign_roles(known, categories=whole_files, **roles)
+    check_links(assigned, previous)
     checks = Checks.verified(own, known)
     assigned = consulting(assigned, checks)
     weights = reliabilities(reliability, assigned)
@@ -98,8 +101,10 @@ def fit(frame: Frame, method: Method, **options: Any) -> Model:
         reduction = Reduction.of(source, method, given)
         inner = None
         if reduced := reduction.reduced():
+            reduced, doubts = linked(reduced, options.get("previous"), method)
             inner = method.fit(reduced)
-            inner = replace(inner, warnings=(*diagnose(reduced, inner, method), *inner.warnings))
+            doubts += diagnose(reduced, inner, method)
+            inner = replace(inner, warnings=(*doubts, *inner.warnings))
         model = reduction.around(inner, method)
         model = replace(model, warnings=(*model.warnings, *review(source, model, method)))
     warn(model.warnings)

@@ -15,7 +15,7 @@ from dask_outliers.data.moments import BLOCK_ROWS
 from dask_outliers.data.roles import Roles, per_column
 from dask_outliers.data.table import Table, read_column
 from dask_outliers.engine.maps import RowMap, reduce_rows
-from dask_outliers.engine.partitions import Frame, Job
+from dask_outliers.engine.partitions import Frame, Job, narrowed
 from dask_outliers.errors import DataError, listing
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
@@ -37,8 +37,8 @@ def reliabilities(reliability: Any, roles: Roles) -> tuple[float, ...]:
     """One for each variable, or none if the user gave none."""
     if not isinstance(reliability, Mapping | None):
         raise TypeError("reliability= must map columns to weights, such as {'turnover': 2}.")
-    others = [*roles.fitted, roles.id]  # which never change, whatever their weight
-    given = per_column("reliability", reliability or {}, (), [x for x in others if x is not None])
+    others = [*roles.fitted, *roles.identity]  # which never change, whatever their weight
+    given = per_column("reliability", reliability or {}, (), others)
     for name, weight in given.items():
         if not (isinstance(weight, Real) and float(weight) > 0):
             raise DataError(
@@ -93,7 +93,7 @@ class Screen:
 
     def over(self, frame: Frame) -> Frame:
         """The frame's columns that a fit reads, with those cells blank."""
-        narrow = frame[list(dict.fromkeys([*self.roles.fitted, *self.checks.columns]))]
+        narrow = narrowed(frame, [*self.roles.fitted, *self.roles.identity, *self.checks.columns])
         return RowMap(self._blanked, BLOCK_ROWS).over(narrow)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import csv
 import io
 import re
@@ -112,6 +113,16 @@ def _open(
 def _rows(text: str, sep: str, limit: int | None = None) -> list[list[str]]:
     csv.field_size_limit(max(csv.field_size_limit(), 2 * LINE_LIMIT))
     return list(islice(csv.reader(io.StringIO(text, newline=""), delimiter=sep), limit))
+
+
+def text_rows(path: Path) -> tuple[list[list[str]], str]:
+    """Every row of a small file as it stands, and its separator."""
+    for encoding in filter(None, [marked_encoding(path), "utf-8", "cp1252", "latin-1"]):
+        with contextlib.suppress(UnicodeError):
+            whole = b"".join(Text(path, encoding).chunks()).decode().lstrip("\ufeff")
+            break
+    sep = _separator(whole[:LINE_LIMIT])
+    return _rows(whole, sep), sep
 
 
 def _separator(head: str) -> str:

@@ -16,7 +16,7 @@ from dask_outliers.io.options import Findings, Options, flag, optional
 
 
 def read_excel(path: Path, options: Options, findings: Findings) -> dd.DataFrame:
-    file, values = path.name, _sheet(path, options, findings)
+    file, values = path.name, sheet_rows(path, options, findings)
     rows = [[_spell(value) for value in row] for row in values]
     first = layout.find_header(rows, file, options, findings) + 1
     names = layout.column_names(rows[first - 1], file, findings)
@@ -46,7 +46,7 @@ def _spell(value: object, decimal: str = ".") -> str:
     return str(value)
 
 
-def _sheet(path: Path, options: Options, findings: Findings) -> list[list[object]]:
+def sheet_rows(path: Path, options: Options, findings: Findings) -> list[list[object]]:
     """The sheet asked for, else the first visible one that holds a table."""
     calamine = optional("python_calamine", path.name)
     try:

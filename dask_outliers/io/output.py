@@ -19,14 +19,20 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from dask_outliers.errors import DataError, listing
+from dask_outliers.io.cells import DTYPES, TEXT
+from dask_outliers.io.decisions import holds_decisions
 
-TABLES = ("scores", "edits", "imputed")
+TABLES = ("scores", "edits", "imputed", "changes")
+#: The example that the demo checks, so that its review can be carried out.
+DEMO_INPUT = "demo-input.csv"
 #: Every name that a run may write. The last marks a finished run: it leaves first and comes last.
 NAMES = (
     *(f"{table}.{kind}" for table in TABLES for kind in ("csv", "parquet")),
+    DEMO_INPUT,
     "model.json",
     "rules.txt",
     "report.html",
+    "review.html",
     "summary.json",
 )
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
@@ -50,6 +56,15 @@ def _for_csv(column: pd.Series) -> pa.Array | pa.ChunkedArray:
         with contextlib.suppress(pa.ArrowInvalid):  # whole numbers go without an exponent
             return values.cast(pa.int64())
     return values
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """Cells as a CSV file spells them, but without the guard against formulas."""
+    if cells.dtype.kind in "iuf":
+        return (
+            pa.array(cells, from_pandas=True).cast(pa.string()).to_pandas(types_mapper=DTYPES.get)
+        )
+    return cells.astype(TEXT)
 
 
 def _write_csv(frame: pd.DataFrame, path: Path, *, header: bool) -> None:
@@ -169,6 +184,15 @@ def _check_apart(out: Path, inputs: Iterable[Path]) -> None:
                 )
 
 
+def _check_undecided(out: Path) -> None:
+    for path in (out / name for name in NAMES if name.startswith("edits.")):
+        if path.exists() and holds_decisions(path):
+            raise DataError(
+                f"{str(path)!r} holds a reviewer's decisions, which --overwrite would destroy. "
+                "Rename that file, or change --out."
+            )
+
+
 @contextlib.contextmanager
 def drafting(out: Path, inputs: Sequence[Path], *, overwrite: bool) -> Iterator[Drafts]:
     """Give a place for drafts, and move them into `out` if the block ends without an error."""
@@ -185,10 +209,12 @@ def drafting(out: Path, inputs: Sequence[Path], *, overwrite: bool) -> Iterator[
         raise DataError(
             f"{shown!r} already holds {listing(taken)}. Pass --overwrite, or change --out."
         )
+    _check_undecided(out)
     new, drafts = not out.exists(), Drafts(out / f"{stem}{os.getpid()}")
     drafts.folder.mkdir(parents=True)
     try:
         yield drafts
+        _check_undecided(out)  # a long run gives a reviewer time to save some
         drafts.publish()
     finally:
         drafts.close()

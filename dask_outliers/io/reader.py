@@ -134,7 +134,7 @@ def open_table(
     )
     source = Path(path).expanduser().absolute()
     paths, findings = _files(source), Findings()
-    forms = {_form(file) for file in paths}
+    forms = {form_of(file) for file in paths}
     if len(forms) > 1:
         raise DataError(f"{path} mixes {listing(sorted(forms))} files. Use a glob such as *.csv.")
     form = forms.pop()
@@ -184,7 +184,7 @@ def _files(source: Path) -> list[Path]:
     return sorted(found, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))
 
 
-def _form(path: Path) -> str:
+def form_of(path: Path) -> str:
     """The format that the first bytes show, else the one that the suffix claims."""
     try:
         with path.open("rb") as stream:

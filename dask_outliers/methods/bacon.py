@@ -116,7 +116,7 @@ class BaconEEM(DistanceTest):
 
         rank, medians = ranking(sample, self.start)
         size = np.minimum(self.collect * len(sample.values), sample.sizes // 2)
-        first = first_rows(sample, rank, size, len(source.layout.roles.covariates))
+        first = first_rows(sample, rank, size, len(source.layout.roles.predictors))
         subset, floor = grow(source, rank, first, medians, cutoffs, self.max_iter)
         subset = settle(source, subset, cutoffs, self.max_iter)
         final = nominal(subset.size, source.n_rows)

@@ -127,7 +127,7 @@ class ForwardSearch(Method):
         found = search(
             sample.shifted(origin),
             rank,
-            first_rows(sample, rank, size, len(source.layout.roles.covariates)),
+            first_rows(sample, rank, size, len(source.layout.roles.predictors)),
             partial(self._cutoffs, source, growth=growth),
             longest=longest,
             leverage=self._leverage(source),

@@ -29,12 +29,13 @@ _ROUNDING = 1e-9  # the spread of the ratios where nearly all are the same
 
 
 def _check_roles(roles: Roles) -> None:
-    if len(roles.variables) != 1 or len(roles.covariates) != 1 or roles.categorical:
+    if len(roles.variables) != 1 or len(roles.predictors) != 1 or roles.categorical:
         covariates = roles.covariate_names
         raise DataError(
             "hidiroglou-berthelot checks one column against one numeric covariate, and was given "
             f"columns {listing(roles.columns)} and covariates {listing(covariates) or 'none'}. "
-            "Name one of each with columns= and covariates=, and pass categories as by=."
+            "Name one of each with columns= and covariates=, or give period= or previous= in "
+            "place of the covariate. Pass categories as by=."
         )
     for variable in roles.numeric:
         if variable.transform.name not in ("none", "log") and not variable.auto:
@@ -46,15 +47,14 @@ def _check_roles(roles: Roles) -> None:
 
 
 def _in_logs(roles: Roles) -> Roles:
-    numeric = (*roles.covariates, *roles.variables)
-    x, y = (replace(v, transform=Transform("log"), auto=False) for v in numeric)
-    return replace(roles, covariates=(x,), variables=(y,))
+    y, *x = (replace(v, transform=Transform("log"), auto=False) for v in roles.numeric)
+    return replace(roles, covariates=tuple(x), variables=(y,))
 
 
 def _logs(roles: Roles, block: Block) -> Array:
     """The logs of x and y, both NaN unless both values are positive."""
     logs = block.values.copy()
-    for row, variable in zip(logs, (*roles.covariates, *roles.variables), strict=True):
+    for row, variable in zip(logs, (*roles.predictors, *roles.variables), strict=True):
         if variable.transform.name != "log":
             values = variable.transform.invert(row)
             np.log(np.where(values > 0, values, np.nan), out=row)
@@ -158,7 +158,7 @@ class HidiroglouBerthelot(Method):
         spreads = np.where(spreads > 0, spreads, _ROUNDING * size)
         failures = {
             int(g): f"only {counts[g]} rows have positive values of both {roles.columns[0]!r} and "
-            f"{roles.covariates[0].name!r}, and {_LEAST_ROWS} are needed. Use another method."
+            f"{roles.predictors[0].name!r}, and {_LEAST_ROWS} are needed. Use another method."
             for g in np.flatnonzero(counts < _LEAST_ROWS)
         }
         converged = np.ones(len(counts), bool)

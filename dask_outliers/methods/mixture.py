@@ -43,7 +43,8 @@ _RIDGE = 1e-7  # keeps the scatter of a whole file regular, however wide that is
 def _coding(layout: Layout, reading: Reading, amounts: Array) -> Coding:
     """The margins, from the rows of the pooled sample."""
     roles = layout.roles
-    shapes = [(v.domain.points, v.domain.step, v.domain.kind) for v in roles.numeric]
+    numeric = (*roles.variables, *roles.predictors)
+    shapes = [(v.domain.points, v.domain.step, v.domain.kind) for v in numeric]
     p = len(roles.variables)
     coded = [
         (range(max(n, 1)), 1.0, "category") for n in (*reading.n_levels, *[2] * len(reading.routed))
@@ -54,7 +55,13 @@ def _coding(layout: Layout, reading: Reading, amounts: Array) -> Coding:
         for values, (points, step, kind) in zip(amounts, columns, strict=True)
     ]
     ordinal = [kind in ("ordinal", "count") for *_, kind in columns]
-    return Coding.of(margins, reading.n_trusted, amounts, ordinal)
+    coding = Coding.of(margins, reading.n_trusted, amounts, ordinal)
+    echoed = [reading.n_trusted + roles.position(trend.name) for trend in roles.trends]
+    echoes = tuple(enumerate(echoed, len(roles.covariates)))
+    margins = list(coding.margins)
+    for echo, variable in echoes:  # on one scale, a unit that stays the same lies on a line
+        margins[echo] = margins[variable]
+    return Coding(tuple(margins), coding.n_trusted, echoes)
 
 
 def _regular(estimate: Estimate) -> Estimate:

@@ -116,7 +116,7 @@ class WAID(Method):
 
     def _grower(self, source: Source, edges: Array) -> Grower:
         roles, levels = source.layout.roles, source.layout.levels
-        numeric = [covariate.name for covariate in roles.covariates]
+        numeric = [covariate.name for covariate in roles.predictors]
         if unknown := [c for c in self.non_monotone if c not in (*numeric, *roles.categorical)]:
             raise ValueError(f"non_monotone= names {listing(unknown)}. Add it to covariates=.")
         return Grower(
@@ -144,7 +144,7 @@ class WAID(Method):
 
     def fit(self, source: Source) -> Model:
         roles = source.layout.roles
-        edges = _percentiles(source.sample, len(roles.covariates), self.classes, self.min_rows)
+        edges = _percentiles(source.sample, len(roles.predictors), self.classes, self.min_rows)
         grower = self._grower(source, edges)
         tree, nodes, converged = self._grow(source, grower, edges)
         flat, p = ~(nodes.scale[:, 0] > 0), len(roles.columns)

@@ -509,6 +509,13 @@ class Model:
             limits[j] = limits[j].with_factors(units)
         return limits
 
+    def reliabilities(self, cells: Cells) -> Array:
+        """Shaped like `cells.amounts`: how unwilling a repair is to change each cell."""
+        weights = self.ruleset.weights(self.layout.roles)[:, None]
+        if cells.decisions is None:
+            return np.broadcast_to(weights, (len(weights), len(cells)))
+        return np.where(cells.decided, np.inf, weights)
+
     def judge(self, frame: pd.DataFrame) -> Scores:
         """`outlier_score`, `n_observed` and the method's other columns for some rows."""
         return Verdict(self, self.cells(frame)).scores
@@ -531,6 +538,8 @@ class Model:
         if self.group_rows.shape != (layout.n_groups,):
             raise ValueError("the counts do not match the groups")
         self.ruleset.verify(layout.roles)
+        if not {trend.name for trend in layout.roles.trends} <= set(layout.modelled_names):
+            raise ValueError("the trends do not match the columns")
         if layout.unmodelled != self.ruleset.unmodelled or bool(layout.modelled) != bool(
             self.predictor
         ):

@@ -37,7 +37,7 @@ class Reading:
     def of(cls, layout: Layout) -> Reading:
         variables = [layout.roles.variables[j] for j in layout.modelled]
         return cls(
-            covariates=tuple(covariate.transform for covariate in layout.roles.covariates),
+            covariates=tuple(covariate.transform for covariate in layout.roles.predictors),
             n_levels=tuple(map(len, layout.levels)),
             routed=tuple(j for j, variable in enumerate(variables) if variable.routed),
             variables=tuple(variable.transform for variable in variables),

@@ -20,7 +20,7 @@ import numpy as np
 
 from dask_outliers.data.domains import Domain
 from dask_outliers.data.layout import Layout
-from dask_outliers.data.roles import Roles, Variable
+from dask_outliers.data.roles import Roles, Trend, Variable
 from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataError
 from dask_outliers.files import file_target, write_whole
@@ -54,6 +54,7 @@ _TAGS: dict[type, str] = {
     Roles: "roles",
     Skip: "skip",
     Transform: "transform",
+    Trend: "trend",
     Variable: "variable",
 }
 

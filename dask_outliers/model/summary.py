@@ -32,6 +32,8 @@ def facts(model: Model) -> dict[str, str]:
             transforms[:_MOST_NAMES] + ["..."] * (len(transforms) > _MOST_NAMES)
         ),
         "not applicable under the transform": ", ".join(outside),
+        "period": "" if roles.period is None else repr(roles.period),
+        "other periods inform": listing((trend.name for trend in roles.trends), _MOST_NAMES),
         "weights": "" if roles.weights is None else repr(roles.weights),
         "by": f"{listing(roles.by)}: {len(model.layout.groups):,} models" if roles.by else "",
         "pooled model for": listing(model.pooled_groups),

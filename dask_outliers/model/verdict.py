@@ -72,7 +72,13 @@ class Verdict:
     @cached_property
     def breaches(self) -> Array:
         """(relations, n): by how many spreads each is broken; 0 if it holds, NaN if unknown."""
-        return self.model.ruleset.breaches(self.deduced.amounts, self.cells.not_applicable)
+        rules = self.model.ruleset
+        breaches = rules.breaches(self.deduced.amounts, self.cells.not_applicable)
+        if self.cells.decisions is not None:  # a reviewer outranks what the fit has learnt
+            for own, relation in zip(breaches, rules.relations, strict=True):
+                members = [j for j in relation.equation.members if j < len(self.model.columns)]
+                own[self.cells.decided[members].all(axis=0)] = 0
+        return breaches
 
     @cached_property
     def detected(self) -> Scores:
@@ -88,11 +94,25 @@ class Verdict:
         breach = np.fmax(np.fmax.reduce(self.breaches, axis=0, initial=0), shortfall)
         return breach + np.maximum(self.n_failed, self.failing)
 
+    def _counting_decided(self, scores: Scores) -> Scores:
+        """A decided cell counts as checked, even where the detector was not shown it."""
+        if self.cells.decisions is None:
+            return dict(scores)
+        modelled = self.model.layout.modelled
+        unseen = np.isnan(self.cells.values[len(self.cells.values) - len(modelled) :])
+        confirmed = (self.cells.decided & (self.cells.state == OBSERVED))[modelled]
+        count = (confirmed & unseen).sum(axis=0).astype(scores["n_observed"].dtype)
+        settled = (count > 0) & ~is_judged(scores)
+        return scores | {
+            "outlier_score": np.where(settled, self.model.threshold - 1, scores["outlier_score"]),
+            "n_observed": scores["n_observed"] + count,
+        }
+
     @cached_property
     def scores(self) -> Scores:
         """The detector's scores, overruled where a row breaks a rule."""
         rules = self.model.ruleset
-        scores = dict(self.detected)
+        scores = self._counting_decided(self.detected)
         if not (rules.relations or rules.given):
             return scores
         breach = self.breach

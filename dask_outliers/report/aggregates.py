@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dask_outliers.data.roles import as_names
 from dask_outliers.editing.examination import Examination, Examiner
 from dask_outliers.engine.maps import reduce_placed_rows
-from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.engine.partitions import Frame, Job, narrowed, schema
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
@@ -144,14 +143,12 @@ def summary_of(exam: Examination, rows: pd.DataFrame) -> Summary:
 
 
 def _summary(exam: Examination) -> Summary:
-    return summary_of(exam, exam.frame)
+    return summary_of(exam, exam.received)
 
 
 def summarize(frame: Frame, model: Model) -> Summary:
     """One pass over the columns that the model reads."""
     roles, known = model.layout.roles, schema(frame)
     roles.check(known, with_id=True)
-    columns = list(dict.fromkeys([*roles.scored, *as_names(roles.id)]))
-    return reduce_placed_rows(
-        frame[columns], Job(Examiner(model, _summary)), model.layout.block_rows
-    )
+    frame = narrowed(frame, [*roles.scored, *roles.identity])
+    return reduce_placed_rows(frame, Job(Examiner(model, _summary)), model.layout.block_rows)

@@ -10,32 +10,21 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data.layout import Layout
-from dask_outliers.data.roles import as_names
-from dask_outliers.editing import statuses
+from dask_outliers.editing.balancing import Treated
 from dask_outliers.editing.examination import Examination, Examiner
-from dask_outliers.editing.expected_errors import counted, sound
 from dask_outliers.engine.maps import reduce_placed_rows
-from dask_outliers.engine.partitions import Frame, Job
+from dask_outliers.engine.partitions import Frame, Job, narrowed
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array
+from dask_outliers.report import totals
 from dask_outliers.report.aggregates import Summary, summary_of
+from dask_outliers.report.totals import Sums
 from dask_outliers.rules.checking import Tally
 from dask_outliers.verbs import edits
 
 #: The most records that are listed, and the most values that they may hold together.
 MAX_RECORDS, MAX_CELLS = 500, 20_000
-
-
-class Sums(NamedTuple):
-    """For each variable: weighted totals at each stage, and counts of cells."""
-
-    reported: Array
-    edited: Array
-    completed: Array
-    moved: Array  # the weighted changes, without their signs
-    n_edited: Array
-    n_imputed: Array
 
 
 class Counts(NamedTuple):
@@ -93,39 +82,28 @@ class Findings:
     ----------
     domains : the groups of `counts`, and the roles as this frame has them
     top : the suspects that matter most, in order
-    shares : their changes as shares of the edited totals
+    scale : the edited totals, without the signs of their cells
+    shares : their changes as shares of those
     settled : the share of all the suggested change that is in the first 1, 2, ... of them
-    edits : their suspect cells, indexed by place in `top`
+    examination, edits : those records, and their suspect cells under their place in `top`
+    additive : for each variable, whether its total means something
     """
 
     domains: Layout
     sums: Sums
     counts: Counts
     top: Leaders
+    scale: Array
     shares: Array
     settled: Array
+    examination: Examination
     edits: pd.DataFrame
+    additive: list[bool]
 
-
-def _sums(exam: Examination) -> tuple[Sums, Array]:
-    """Returns also what the edits of each flagged record add to each weighted total."""
-    variables = exam.model.layout.roles.variables
-    sums = np.zeros((len(Sums._fields), len(variables)))
-    changes = np.empty((np.count_nonzero(exam.flagged), len(variables)))
-    treated = exam.treated("edit")
-    for j, (variable, new, status) in enumerate(
-        zip(variables, treated.new, treated.status, strict=True)
-    ):
-        reported = exam.weights * sound(counted(variable, exam.frame[variable.name]))
-        written = exam.weights * sound(counted(variable, pd.Series(new)))
-        completed = np.where(statuses.changed(status), written, reported)
-        edited = np.where(status == statuses.EDITED, written, reported)
-        changes[:, j] = (edited - reported)[exam.flagged]
-        counts = (status == statuses.EDITED, status == statuses.IMPUTED)
-        sums[:, j] = [
-            x.sum() for x in (reported, edited, completed, np.abs(changes[:, j]), *counts)
-        ]
-    return Sums(*sums), changes
+    @property
+    def errors(self) -> Array:
+        """By how much the suspect cells put each total too high."""
+        return self.sums.totals[totals.REVIEWED] - self.sums.totals[totals.EDITED]
 
 
 class Gathered(NamedTuple):
@@ -145,39 +123,51 @@ class Gatherer:
     def __init__(self, known: pd.DataFrame, model: Model) -> None:
         layout = model.layout
         layout.roles.check(known)
-        absent = [role for role in ("weights", "id") if getattr(layout.roles, role) not in known]
+        absent = [
+            role for role in ("weights", "id", "period") if getattr(layout.roles, role) not in known
+        ]
         roles = replace(layout.roles, **dict.fromkeys(absent))  # type: ignore[arg-type]
         self.model = model
-        self.reads = list(dict.fromkeys([*roles.fitted, *as_names(roles.id)]))
+        self.reads = list(dict.fromkeys([*roles.fitted, *roles.identity]))
         self._domains = replace(layout.unpooled(), roles=roles)
-        self._size = min(MAX_RECORDS, MAX_CELLS // len(roles.variables))
+        self._size = max(min(MAX_RECORDS, MAX_CELLS // len(roles.variables)), 1)
 
-    def of(self, exam: Examination) -> Gathered:
-        """The statistic of a block."""
-        rows = exam.frame[self.reads]
-        sums, changes = _sums(exam)
+    def of(self, exam: Examination, filled: Treated | None = None) -> Gathered:
+        """The statistic of a block. Its gaps are `filled` by their means, unless that is given."""
+        rows = narrowed(exam.received, self.reads)
+        sums, changes = totals.sums_of(exam, filled or exam.treated("edit"))
         at = np.flatnonzero(exam.flagged)
         groups = self._domains.group_of(rows)
         members = (groups, groups[is_judged(exam.scores)], groups[at])
         counts = Counts(*(np.bincount(some, minlength=self._domains.n_groups) for some in members))
         scores = exam.scores["outlier_score"][at]
-        leaders = Leaders(rows.take(at), exam.offset + at, scores, changes, self._size)
-        n_unsolved = np.array(exam.treated("edit").unsolved.sum())
+        leaders = Leaders(exam.received.take(at), exam.offset + at, scores, changes, self._size)
+        n_unsolved = np.array(exam.edited[1].unsolved.sum())
         summary = summary_of(exam, rows)
         return Gathered(sums, counts, leaders.pruned(), summary, Tally.of(exam.truths), n_unsolved)
 
     def over(self, frame: Frame) -> Gathered:
         """The statistic of a frame, from one pass."""
         job = Job(Examiner(self.model, self.of))
-        return reduce_placed_rows(frame[self.reads], job, self.model.layout.block_rows)
+        return reduce_placed_rows(narrowed(frame, self.reads), job, self.model.layout.block_rows)
 
     def findings(self, gathered: Gathered) -> Findings:
-        sums, counts, held, *_ = gathered
-        moved = np.where(sums.moved, sums.moved, 1)
-        scale = np.where(sums.edited != 0, np.abs(sums.edited), moved)
+        sums, counts, held, summary, *_ = gathered
+        scale = np.where(sums.size > 0, sums.size, np.where(sums.moved, sums.moved, 1))
         top = held.take(held.largest(np.abs(held.changes / scale).max(axis=1)))
         shares = top.changes / scale
-        settled = np.abs(shares).sum(axis=1).cumsum() / ((sums.moved / scale).sum() or 1)
-        places, table = edits.table(Examination(self.model, top.rows))
-        cells = pd.DataFrame(table, index=places)
-        return Findings(self._domains, sums, counts, top, shares, settled, cells)
+        exam = Examination(self.model, top.rows)
+        places, table = edits.table(exam)
+        sample = summary.sample.rows
+        return Findings(
+            domains=self._domains,
+            sums=sums,
+            counts=counts,
+            top=top,
+            scale=scale,
+            shares=shares,
+            settled=np.abs(shares).sum(axis=1).cumsum() / ((sums.moved / scale).sum() or 1),
+            examination=exam,
+            edits=pd.DataFrame(table, index=places),
+            additive=[totals.adds_up(self.model, j, sample) for j in range(len(scale))],
+        )

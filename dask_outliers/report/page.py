@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import base64
-import hashlib
 import io
 import os
 from collections.abc import Sequence
 from datetime import date
-from importlib import metadata, resources
 from typing import Any
 
 import numpy as np
@@ -21,28 +19,56 @@ from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.files import file_target, write_whole
 from dask_outliers.model import summary
 from dask_outliers.model.model import Model
-from dask_outliers.report import description, wording
+from dask_outliers.report import description, totals, wording
 from dask_outliers.report.aggregates import Summary
 from dask_outliers.report.findings import Findings, Gathered, Gatherer
+from dask_outliers.report.rendering import rendered
 from dask_outliers.report.wording import text
 
 #: The most that is shown of each: leading records, groups, suspect cells of a record, and totals
 #: before the rest are folded away.
 N_LEADERS, N_GROUPS, N_CELLS, N_TOTALS = 5, 12, 3, 15
+N_DOUBTS = 5  # more would push the findings off the first screen
 MAX_PLOT_BYTES = 2_000_000
 
 
+def _line(found: Findings, j: int) -> dict[str, Any]:
+    """A variable's total or mean at each stage, what each stage changes, and its quality."""
+    sums = found.sums
+    per = np.ones(len(totals.STAGES)) if found.additive[j] else sums.weights[:, j]
+    figures = quotient(sums.totals[:, j], per)
+    # Where signs cancel, a total near 0 would make any change look vast.
+    cancelled = quotient(found.scale[j] - abs(sums.totals[totals.EDITED, j]), per[totals.EDITED])
+    changes = quotient(np.diff(figures), np.abs(figures[:-1]) + cancelled * (sums.size[j] > 0))
+    whole = found.scale[j] + abs(sums.parts[-1, j])
+    return {
+        "name": text(found.domains.roles.columns[j]),
+        "category": j in found.domains.roles.categories,
+        "figure": _figure(found, j),
+        **dict(zip(totals.STAGES, figures, strict=True)),
+        **dict(zip(("by_review", "by_edits", "by_fills"), changes, strict=True)),
+        "counts": sums.counts[:, j],
+        "rates": quotient(sums.counts[:, j], sums.n_cells[j]),
+        "parts": np.abs(sums.parts[:, j]) / whole,
+    }
+
+
+def _figure(found: Findings, j: int) -> str:
+    return "total" if found.additive[j] else "mean"
+
+
 def _totals(found: Findings) -> list[dict[str, Any]]:
-    """A line for each variable, the most changed first."""
-    sums, names = found.sums, found.domains.roles.columns
-    change = quotient(sums.edited - sums.reported, np.abs(sums.reported))
-    size = np.minimum(np.abs(np.nan_to_num(change)), 1)
+    """A line for each variable, the most changed by edits first."""
+    lines = [_line(found, j) for j in range(len(found.additive))]
+    size = np.minimum(np.abs(np.nan_to_num([line["by_edits"] for line in lines])), 1)
     return [
-        {name: values[j] for name, values in sums._asdict().items()}
-        | {"category": j in found.domains.roles.categories}
-        | {"name": text(names[j]), "change": change[j], "bar": size[j] / (size.max() or 1)}
-        for j in np.argsort(-size, kind="stable")
+        lines[j] | {"bar": size[j] / (size.max() or 1)} for j in np.argsort(-size, kind="stable")
     ]
+
+
+def _most_filled(lines: list[dict[str, Any]]) -> dict[str, Any] | None:
+    filled = [line for line in lines if not line["category"] and abs(line["by_fills"]) > 0]
+    return max(filled, key=lambda line: abs(line["by_fills"]), default=None)
 
 
 def _variables(model: Model) -> list[dict[str, Any]]:
@@ -84,22 +110,13 @@ def _groups(found: Findings) -> list[dict[str, Any]]:
 
 def _record_names(found: Findings) -> tuple[str, list[str]]:
     """What records are known by: the id, a named index, or the place in the file from 1."""
-    rows, name = found.top.rows, found.domains.roles.id
-    if name is not None:
-        return text(name), [text(value) for value in rows[name]]
+    rows = found.top.rows
+    if names := found.domains.roles.identity:
+        values = zip(*(rows[name] for name in names), strict=True)
+        return text(tuple(names)), [text(value) for value in values]
     if any(level is not None for level in rows.index.names):
         return text(tuple(rows.index.names)), [text(value) for value in rows.index]
     return "Row", [str(position + 1) for position in found.top.positions]
-
-
-def _digits(cell: dict[Any, Any]) -> int:
-    """The digits of a suggestion that its range supports, or all of an exact repair."""
-    if not 0 < (width := cell["upper"] - cell["lower"]) < np.inf:
-        return 7
-    size = abs(cell["suggested"])
-    if not np.isfinite(size) or f"{size:.7g}" == f"{size:.12g}":
-        return 7
-    return min(3 + int(np.log10(max(size / width, 10))), 12)
 
 
 def _entries(variable: Variable, rows: pd.DataFrame) -> list[Any]:
@@ -109,7 +126,8 @@ def _entries(variable: Variable, rows: pd.DataFrame) -> list[Any]:
 
 
 def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
-    roles, rows = found.domains.roles, found.top.rows
+    roles = found.domains.roles
+    rows = found.examination.frame
     values = [_entries(variable, rows) for variable in roles.variables]
     weights = np.ones(len(rows)) if roles.weights is None else to_floats(rows[roles.weights])
     keys = [rows[name].tolist() for name in roles.by]
@@ -121,7 +139,7 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
                 cell.update(value=cell["label"], suggested=cell["suggested_label"])
             if column in roles.categories:  # which have no range
                 cell.update(lower=np.nan, upper=np.nan)
-            cells[i].append(cell | {"column": column, "digits": _digits(cell)})
+            cells[i].append(cell | {"column": column, "digits": wording.digits_of(cell)})
     records = []
     for i, j in enumerate(np.abs(found.shares).argmax(axis=1)):
         own = sorted(cells[i], key=lambda cell: -abs(found.shares[i, cell["column"]]))
@@ -133,6 +151,7 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
                 "score": found.top.scores[i],
                 "effect": -found.shares[i, j],
                 "total": text(roles.columns[j]),
+                "figure": _figure(found, j),
                 "cells": own,
                 "marked": [cell["column"] for cell in own],
                 "amounts": [column[i] for column in values],
@@ -157,76 +176,68 @@ def _pictures(aggregates: Summary, model: Model) -> tuple[dict[str, str], list[s
 
 
 def _doubts(model: Model, found: Findings) -> list[str]:
-    doubts, weights = list(model.warnings), model.layout.roles.weights
-    if not model.converged and not any("converge" in doubt for doubt in doubts):
+    doubts = []
+    weights = model.layout.roles.weights
+    if not model.converged and not any("converge" in doubt for doubt in model.warnings):
         doubts.append("The fit did not converge, so the flags may change with more iterations.")
     if weights is not None and found.domains.roles.weights is None:
         doubts.append(f"This file has no column {weights!r}, so its totals are not weighted.")
     return doubts
 
 
-def _render(**context: Any) -> str:
-    import jinja2
-
-    folder = resources.files(__package__) / "templates"
-    page, style, script = (
-        (folder / f"report.{kind}").read_text(encoding="utf-8") for kind in ("html", "css", "js")
-    )
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
-        name: getattr(wording, name) for name in ("text", "number", "entry", "percent", "count")
-    }
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return environment.from_string(page).render(context, style=style, script=script, digest=digest)
-
-
 def report(
     frame: Frame, model: Model, path: str | os.PathLike[str], *, title: str | None = None
 ) -> None:
     """Write the report whole, from one pass, or leave what was at `path` as it was."""
-    target, gatherer = file_target(path), Gatherer(schema(frame), model)
-    write_whole(target, page(gatherer, gatherer.over(frame), title=title))
+    target = file_target(path)
+    gatherer = Gatherer(schema(frame), model)
+    gathered = gatherer.over(frame)
+    found = gatherer.findings(gathered)
+    write_whole(target, page(model, gathered, found, title=title, doubts=model.warnings))
 
 
 def page(
-    gatherer: Gatherer,
+    model: Model,
     gathered: Gathered,
+    found: Findings,
     *,
     title: str | None,
+    doubts: Sequence[str],
     command: str | None = None,
     notes: Sequence[str] = (),
-    cautions: Sequence[str] = (),
+    written: str = "",
 ) -> bytes:
     """The report's HTML.
 
     `command` repeats the run, and is shown in place of the Python call. `notes` are sentences on
-    how the file was read and its columns were chosen, and `cautions` join the model's warnings.
+    how the file was read and its columns were chosen, and `written` says what the imputed file
+    holds.
     """
-    model, found = gatherer.model, gatherer.findings(gathered)
+    lines = _totals(found)
     pictures, left_out = _pictures(gathered.summary, model)
     known_by, names = _record_names(found)
     facts = {"method": model.method, **summary.facts(model)}
     rules = description.rules(model)
     told = ("warnings", "populations", "rules", *rules)  # in sections of their own
-    content = _render(
+    return rendered(
+        "report",
         title=title or "Outlier report",
         today=date.today().isoformat(),
-        version=metadata.version("dask-outliers"),
         roles=found.domains.roles,
         n={name: int(counts.sum()) for name, counts in found.counts._asdict().items()},
-        lines=_totals(found),
+        lines=lines,
+        most_filled=_most_filled(lines),
+        written=written,
         variables=_variables(model),
         shares=description.shares(model),
         groups=_groups(found),
         known_by=known_by,
         records=_records(found, names),
         settled=found.settled,
-        limits={"leaders": N_LEADERS, "cells": N_CELLS, "totals": N_TOTALS},
+        limits={"leaders": N_LEADERS, "cells": N_CELLS, "totals": N_TOTALS, "doubts": N_DOUBTS},
         pictures=pictures,
         left_out=left_out,
-        doubts=[*cautions, *_doubts(model, found)],
+        doubts=[*doubts, *_doubts(model, found)],
         rules=rules,
         failures=_failures(model, gathered),
         n_failing=int(gathered.tally.n_failing),
@@ -236,4 +247,3 @@ def page(
         threshold=model.threshold,
         command=command or wording.python_call(model),
     )
-    return content.encode("utf-8", "replace")

@@ -42,6 +42,16 @@ def entry(shown: Any, digits: int = 7) -> str:
     return NOTHING if pd.isna(shown) else text(shown)
 
 
+def digits_of(cell: dict[Any, Any]) -> int:
+    """The digits of a suggestion that its range supports, or all of an exact repair."""
+    if not 0 < (width := cell["upper"] - cell["lower"]) < math.inf:
+        return 7
+    size = abs(cell["suggested"])
+    if not math.isfinite(size) or f"{size:.7g}" == f"{size:.12g}":
+        return 7
+    return min(3 + int(math.log10(max(size / width, 10))), 12)
+
+
 def percent(share: float, *, signed: bool = False) -> str:
     """A share, never rounded to none or to all."""
     if math.isnan(share):
@@ -99,16 +109,19 @@ def python_call(model: Model) -> str:
             n: w for n, w in zip(roles.columns, model.ruleset.reliability, strict=False) if w != 1
         },
         "id": roles.id,
+        "period": roles.period,
         "seed": model.seed,
     }
     given = {name: value for name, value in options.items() if value not in (None, [], {})}
     lines = [f"    {name}={_literal(value)}," for name, value in (given | model.settings).items()]
+    previous = ["previous=previous"] * bool(roles.trends and roles.period is None)
+    lines += [f"    {each}," for each in previous]
     return "\n".join(
         [
             "model = df.outliers.fit(",
             f"    {model.method!r},",
             *lines,
             f").with_threshold({_literal(float(model.threshold))})",
-            "df.outliers.report(model, 'report.html')",
+            f"df.outliers.report({', '.join(['model', repr('report.html'), *previous])})",
         ]
     )

@@ -22,7 +22,7 @@ from dask_outliers.data.roles import Roles, Variable, as_names, check_present
 from dask_outliers.editing.expected_errors import counted
 from dask_outliers.editing.statuses import names as status_names
 from dask_outliers.engine.maps import reduce_rows
-from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.engine.partitions import Frame, Job, check_frame, schema
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array
 
@@ -78,8 +78,7 @@ def _figures(stages: list[GroupMoments], roles: Roles) -> xr.Dataset:
 
 
 def compare(raw: Frame, treated: Frame, model: Model, prefix: str) -> xr.Dataset:
-    if not isinstance(getattr(treated, "_meta", treated), pd.DataFrame):
-        raise TypeError(f"treated must be a pandas or dask frame, not a {type(treated).__name__}.")
+    check_frame("treated", treated)
     roles = model.layout.roles
     statuses = status_names(model.columns, prefix)
     if not prefix and not schema(treated).columns.isin(statuses).any():

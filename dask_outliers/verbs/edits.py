@@ -28,7 +28,7 @@ COVERAGE = 0.95  # the level that readers assume
 _LAST = 1 << 20  # a rank beyond that of any cell
 
 
-def _by_position(names: list[Any], codes: Array) -> Any:
+def by_position(names: list[Any], codes: Array) -> Any:
     """Names by position, with -1 for none; as text if they all are."""
     dtype = "string" if all(isinstance(name, str) for name in names) else object
     return pd.array(names, dtype=dtype).take(codes, allow_fill=True)
@@ -143,14 +143,14 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     reported = np.array([each.floats(exam.frame[each.name].take(rows)) for each in variables])
     suggested = treated.new[cell]
     edits = {
-        "variable": _by_position(names, variable),
+        "variable": by_position(names, variable),
         "value": reported[variable, np.arange(len(rows))],
         "suggested": suggested,
         "lower": np.fmin(found["lower"], suggested),
         "upper": np.fmax(found["upper"], suggested),
         "rank": np.arange(len(row)) - np.searchsorted(row, row) + 1,
         "reason": pd.array(found["reason"], dtype="string"),
-        "alternative": _by_position(names, found["rival"]),
+        "alternative": by_position(names, found["rival"]),
     }
     edits |= _labels(exam, rows, variable, edits)
     for suffix, scores in zip(("", "_after"), _before_and_after(exam), strict=True):
@@ -160,10 +160,10 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
 
 
 def columns(exam: Examination, *, prefix: str) -> Columns:
-    """`table`, after the index and the id of the records."""
+    """`table`, after the index, the id and the period of the records."""
     rows, edits = table(exam)
     found: Columns = {None: exam.frame.index.take(rows)}
-    if (name := exam.model.layout.roles.id) is not None:
+    for name in exam.model.layout.roles.identity:
         check_free(pd.DataFrame(columns=[name]), [prefix + own for own in edits])
         found[name] = exam.frame[name].array.take(rows)
     return found | {prefix + own: values for own, values in edits.items()}

@@ -21,7 +21,7 @@ from dask_outliers.editing.drawing import with_draws
 from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.maps import RowMap
-from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.partitions import Frame, check_frame, schema
 from dask_outliers.errors import check_choice, listing
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
@@ -105,10 +105,7 @@ class Imputation:
         check_choice("method", method, METHODS)
         if method in donors.METHODS:
             givers = self.frame if givers is None else givers
-            if not isinstance(getattr(givers, "_meta", givers), pd.DataFrame):
-                raise TypeError(
-                    f"donors must be a pandas or dask frame, not a {type(givers).__name__}."
-                )
+            check_frame("donors", givers)
             return self.by_donors(method, seed, pool_size, max_uses, givers)
         if givers is not None:
             raise ValueError(

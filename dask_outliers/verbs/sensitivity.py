@@ -16,6 +16,7 @@ from dask_outliers.engine.maps import reduce_rows
 from dask_outliers.engine.partitions import Frame, Job
 from dask_outliers.errors import DataError
 from dask_outliers.fitting.fit import opened, warn
+from dask_outliers.fitting.history import linked
 from dask_outliers.fitting.reduction import Reduction
 from dask_outliers.methods.base import check_between
 from dask_outliers.methods.contaminated import ContaminatedNormal, fit_mixture
@@ -23,10 +24,11 @@ from dask_outliers.methods.registry import resolve
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.fixed_point import Solution
+from dask_outliers.verbs.context import prepared
 
 _ARGUMENTS = {
     *("columns", "weights", "by", "covariates", "transform", "missing_values", "not_applicable"),
-    *("id", "kinds", "seed", "cache", "progress", "rules", "reliability"),
+    *("id", "kinds", "seed", "cache", "progress", "rules", "reliability", "period", "previous"),
 }
 
 
@@ -60,6 +62,7 @@ def sensitivity(
                 "every column follows exactly from the covariates, so the settings have no "
                 "effect. Use fit instead."
             )
+        source, doubts = linked(source, options.get("previous"), base)
         pairs = np.repeat(grid, source.layout.n_groups, axis=0)
         (estimate, converged, n_iter), scoring = fit_mixture(
             source, pairs, np.zeros(2, bool), base.max_iter
@@ -69,7 +72,9 @@ def sensitivity(
         for own in np.arange(len(pairs)).reshape(len(grid), -1)
     ]
     models = [reduction.around(inner, base) for inner in fits]
-    warn(tuple(dict.fromkeys(message for model in models for message in model.warnings)))
+    doubts += [message for model in models for message in model.warnings]
+    warn(tuple(dict.fromkeys(doubts)))
+    frame = prepared(frame, models[0], options.get("previous"))
     counts = reduce_rows(
         frame, whole.layout.roles.scored, Job(_counts, models), whole.layout.block_rows
     )

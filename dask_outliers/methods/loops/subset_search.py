@@ -100,7 +100,7 @@ def search(source: Source, trimming: Trimming, n_starts: int, max_iter: int) -> 
     for first in range(0, sample.n_groups, size):
         groups = np.arange(first, min(first + size, sample.n_groups))
         parts.append(_best(repeated(sample, groups), trimming.take(groups), n_starts, source.seed))
-    best, n_numeric = merge(parts), len(source.layout.roles.covariates)
+    best, n_numeric = merge(parts), len(source.layout.roles.predictors)
     if sample.n_covariates > n_numeric:  # a category that the subset lacks would never come back
         rank = remoteness(sample, best, trimming.complete)
         inside = rank <= sample.lookup(limit(sample, rank, trimming.level))

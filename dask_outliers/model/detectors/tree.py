@@ -54,7 +54,7 @@ class TreeDetector(Detector):
     def verify(self, model: Model) -> None:
         layout = model.layout
         tree = self.tree
-        numeric = len(layout.roles.covariates)
+        numeric = len(layout.roles.predictors)
         widths = [self.edges.shape[-1] + 1] * numeric + [len(each) for each in layout.levels]
         if (
             self.edges.shape[:-1] != (layout.n_groups, numeric)
@@ -108,12 +108,12 @@ class TreeDetector(Detector):
         roles = layout.roles
         k = int(self.tree.covariate[group, split])
         taken = self.tree.sides[group, split] == side
-        if (place := k - len(roles.covariates)) >= 0:
+        if (place := k - len(roles.predictors)) >= 0:
             levels = [layout.levels[place][i] for i in np.flatnonzero(taken)]
             return f"{roles.categorical[place]} in {listing(levels, 12)}"
-        name = roles.covariates[k].name
+        name = roles.predictors[k].name
         last = self.edges.shape[2] + 1
-        edges = roles.covariates[k].transform.invert(self.edges[group, k])
+        edges = roles.predictors[k].transform.invert(self.edges[group, k])
         limits = [_number(edge, 5) for edge in edges]
         parts = []
         for low, high in np.flatnonzero(np.diff(taken, prepend=False, append=False)).reshape(-1, 2):

@@ -83,6 +83,14 @@ class Prior:
             floor[:, coding.place[j]] = (margin.step * slope) ** 2 / 12 + _LEAST_VARIANCE
         return floor + np.exp(-self.observed[group] / 2)
 
+    def _simple(self, scatter: Array, n_rows: Array) -> Array:
+        """A few factors. Each variable stays tied to its echo, which no few factors could do."""
+        if not self.coding.echoes:
+            return _low_rank(scatter, n_rows)
+        there = self.coding.to_steps
+        back = np.linalg.inv(there)
+        return back @ _low_rank(there @ scatter @ there.T, n_rows) @ back.T
+
     def maximize(self, classes: Classes, found: Statistics) -> Classes:
         """The M-step. A class that has too few rows is dropped."""
         d = classes.center.shape[1]
@@ -107,7 +115,7 @@ class Prior:
         if (wide := n_rows < _AMPLE_ROWS * d).any():
             shortfall = _AMPLE_ROWS * d / np.maximum(n_rows[wide], 1) - 1
             pull = np.minimum(shortfall / (_AMPLE_ROWS - 1), 1)[:, None, None]
-            scatter[wide] += pull * (_low_rank(scatter[wide], n_rows[wide]) - scatter[wide])
+            scatter[wide] += pull * (self._simple(scatter[wide], n_rows[wide]) - scatter[wide])
         own = 1 / _diagonal(np.linalg.inv(scatter))
         _diagonal(scatter)[:] += np.maximum(floor - own, 0) + own * (_RIDGE / (count + 1))[:, None]
         least = np.minimum(

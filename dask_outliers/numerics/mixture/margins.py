@@ -104,7 +104,7 @@ def _spread(ordered: Array) -> float:
     return 0.0
 
 
-def _bend(ordered: Array, step: float) -> float:
+def best_bend(ordered: Array, step: float) -> float:
     """The bend under which the middle of the values is most nearly normal."""
     size = np.sort(np.abs(ordered[ordered != 0]))
     if not len(size) or _spread(ordered) < _NARROW * np.median(size):
@@ -143,7 +143,7 @@ def margin_of(values: Array, points: Sequence[float], step: float, *, closed: bo
     shown = (
         rest if enough else np.append(rest, np.array(points)[-1] + np.array([1, 3]) * (step or 1))
     )
-    bare = replace(bare, bend=_bend(np.sort(shown), step) if len(shown) else math.inf)
+    bare = replace(bare, bend=best_bend(np.sort(shown), step) if len(shown) else math.inf)
     bent = np.sort(bare.point(shown)) if len(shown) else np.zeros(1)
     center = float(np.median(bent))
     least = float(bare.slope(bare.value(np.array([center])))[0]) * step / 2
@@ -203,10 +203,14 @@ class Coded(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """The margins of all columns. The first `n_trusted` are covariates."""
+    """The margins of all columns. The first `n_trusted` are covariates.
+
+    `echoes` pairs each covariate from a unit's other periods with its variable.
+    """
 
     margins: tuple[Margin, ...]
     n_trusted: int
+    echoes: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(
@@ -260,6 +264,15 @@ class Coding:
         place = np.full(len(self.margins), -1)
         place[self.continuous] = np.arange(self.n_scores, self.width)
         return place
+
+    @cached_property
+    def to_steps(self) -> Array:
+        """The linear map that takes from each variable's point that of its echo."""
+        matrix = np.eye(self.width)
+        for echo, variable in self.echoes:
+            if self.margins[variable].open:
+                matrix[self.place[variable], self.place[echo]] = -1
+        return matrix
 
     def verify(self) -> None:
         """Raise a `ValueError` if this, read from a file, cannot have come from a fit."""

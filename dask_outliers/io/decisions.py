@@ -1,0 +1,59 @@
+"""A file of decisions. Every line that a reviewer typed is read, however short or odd it is."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from dask_outliers.errors import DataError
+from dask_outliers.io.delimited import text_rows
+from dask_outliers.io.excel import sheet_rows
+from dask_outliers.io.options import Findings, Options
+from dask_outliers.io.reader import form_of, open_table
+
+#: The endings of the names of the columns that a reviewer fills in.
+_TYPED = ("decision", "new_value", "note")
+
+
+def _table(rows: list[list[object]], file: str) -> pd.DataFrame:
+    """Below the first row that names a column of decisions, or else below the first row."""
+    if not rows:
+        raise DataError(f"{file} is empty. Start from the table of edits.")
+    names = ([str(cell).strip().casefold() for cell in row] for row in rows)
+    headers = (k for k, own in enumerate(names) if any(x.endswith("variable") for x in own))
+    at = next(headers, 0)
+    table = pd.DataFrame(rows[at + 1 :], dtype=object).reindex(columns=range(len(rows[at])))
+    table = table.set_axis([str(name).strip() for name in rows[at]], axis=1)
+    table = table.loc[:, ~table.columns.duplicated()]
+    table.attrs["first_line"] = at + 2
+    return table
+
+
+def read_decisions(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The cells as they are stored. `attrs` has the file's name and its likely decimal mark."""
+    source = Path(path).expanduser()
+    if not source.exists():
+        raise DataError(f"there is no file of decisions at {os.fspath(path)!r}.")
+    form = "parquet" if source.is_dir() else form_of(source)
+    if form == "excel":
+        table = _table(sheet_rows(source, Options(), Findings()), source.name)
+    elif form == "csv":
+        rows, sep = text_rows(source)
+        table = _table(list(map(list, rows)), source.name)
+        table.attrs["decimal"] = "," if sep == ";" else "."
+    else:
+        table = open_table(source).frame.compute()
+    table.attrs["title"] = source.name
+    return table
+
+
+def holds_decisions(path: Path) -> bool:
+    """Whether anything was typed into a table of edits. One that cannot be read may hold some."""
+    try:
+        table = read_decisions(path)
+    except DataError:
+        return path.is_file() and path.stat().st_size > 0
+    typed = [name for name in table.columns if str(name).casefold().endswith(_TYPED)][-3:]
+    return any(table[name].dropna().astype(str).str.strip().ne("").any() for name in typed)
