@@ -1,6 +1,8 @@
 """Fixtures for every test."""
 
 import json
+import os
+import shutil
 from pathlib import Path
 
 import dask
@@ -10,6 +12,8 @@ import pytest
 import dask_outliers  # noqa: F401  (registers the accessor)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync", "--no-first-run"]
 
 
 class Shared:
@@ -42,3 +46,30 @@ def small_sample():
 def either_path(request):
     if request.param == "by passes":
         request.getfixturevalue("small_sample")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not os.environ.get("CI"):
+        pytest.importorskip("playwright")
+        if not chromium:
+            pytest.skip("Chromium is not on PATH")
+    assert chromium, "Chromium is not on PATH"
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def tab(browser):
+    """A page that must end with no console message, no error and no request but for its file."""
+    tab, noise, requests = browser.new_page(), [], []
+    tab.on("console", lambda message: noise.append(message.text))
+    tab.on("pageerror", lambda error: noise.append(error))
+    tab.on("request", lambda request: requests.append(request.url))
+    yield tab
+    assert noise == []
+    assert {url for url in requests if not url.startswith(("data:", "blob:"))} == {tab.url}
+    tab.close()

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 from html import unescape
 
 import numpy as np
@@ -14,8 +13,6 @@ from dask_outliers.report import findings, page, plots, wording
 
 SCRIPT, FORMULA = "<script>window.ran=1</script>", "=1+1"
 IMAGE = '"><img src=x onerror="window.ran=1">'
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-QUIET += ["--disable-component-update", "--disable-sync", "--no-first-run"]
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +31,8 @@ def no_plots(monkeypatch):
 def written(frame, model, folder, **options):
     if options.keys() - {"title"}:
         gatherer = findings.Gatherer(frame, model)
-        html = page.page(gatherer, gatherer.over(frame), **{"title": None} | options)
+        gathered = gatherer.over(frame)
+        html = page.page(model, gathered, gatherer.findings(gathered), doubts=(), **options)
         (folder / "report.html").write_bytes(html)
     else:
         frame.outliers.report(model, folder / "report.html", **options)
@@ -59,7 +57,7 @@ def test_one_pass_gives_the_totals_and_the_leaders_under_any_partitioning(survey
         in_parts = gatherer.over(split(frame, [0, 1, 300, 300, 899]))
     assert len(counter) == 1
     for found in map(gatherer.findings, (gatherer.over(frame), in_parts)):
-        for total, values in zip(found.sums, (before, edited, after), strict=False):
+        for total, values in zip(found.sums.totals, (before, before, edited, after), strict=True):
             np.testing.assert_allclose(total, values.mul(w, axis=0).sum())
         assert list(found.top.positions) == list(leaders)
         assert list(found.counts.suspects[:2]) == list(np.bincount(frame["g"][flagged]))
@@ -129,37 +127,49 @@ def test_a_full_disk_leaves_the_earlier_report(survey, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
+def cells(html, table, name):
+    body = html[html.index(f'<table class="{table}">') :]
+    row = re.search(rf"<tr><th>{name}</th>(.*?)</tr>", body)[1]
+    return [re.sub("<.*?>", "", cell) for cell in re.findall("<td.*?>(.*?)</td>", row)]
+
+
+@pytest.mark.filterwarnings("ignore::dask_outliers.DataWarning")
+@pytest.mark.usefixtures("no_plots")
+def test_totals_and_means_keep_edits_and_fills_apart(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"v1": rng.lognormal(8, 1.2, 400), "v2": rng.normal(170, 8, 400)})
+    frame = frame.assign(exit_rate=rng.lognormal(1, 1.2, 400), w=rng.choice([1.0, 4.0], 400))
+    frame["hours"] = np.where(rng.random(400) < 0.4, 40, rng.integers(5, 38, 400))
+    frame.loc[:9, "hours"] = -8
+    frame.loc[:39, "v1"] = np.nan
+    frame.loc[50, "v1"] = 1e10
+    model = frame.outliers.fit(weights="w", not_applicable={"hours": [40, -8]}, transform="auto")
+    html = written(frame, model, tmp_path)
+    kinds = [cells(html, "totals", name)[0] for name in ("v1", "v2", "exit_rate", "hours")]
+    assert kinds == ["total", "mean", "mean", "total"]
+    w = frame["w"]
+    assert cells(html, "totals", "v2")[1] == wording.number(frame["v2"] @ w / w.sum(), 4)
+    assert cells(html, "totals", "hours")[1] == f"{frame['hours'][10:] @ w[10:]:,.0f}"
+    done = frame.outliers.impute(model, outliers="edit")["v1"] * w
+    reported, edited = (frame["v1"] * w).sum(), done[40:].sum()
+    effects = [edited / reported - 1, done.sum() / edited - 1]
+    assert cells(html, "totals", "v1")[3::3] == [wording.percent(x, signed=True) for x in effects]
+    shares = [0.1, done[:40].sum() / done.sum()]
+    assert cells(html, "quality", "v1")[:4] == ["40", *map(wording.percent, shares), "1"]
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_doubts_stand_above_the_figures(survey, tmp_path):
+    frame, model = survey
+    assert 'id="warnings"' not in written(frame, model, tmp_path)
+    html = written(frame.drop(columns="w"), model, tmp_path)
+    assert html.index("totals are not weighted") < html.index('id="n-suspects"')
+
+
 def test_shares_are_never_rounded_to_none_or_all():
     shares = [0, 1e-7, 0.004, 0.25, 0.99999, 1, 12.3456]
     shown = ["0%", "<0.01%", "0.40%", "25%", "99.9%", "100%", "1,235%"]
     assert [wording.percent(share) for share in shares] == shown
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not os.environ.get("CI"):
-        pytest.importorskip("playwright")
-        if not chromium:
-            pytest.skip("Chromium is not on PATH")
-    assert chromium, "Chromium is not on PATH"
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
-
-
-@pytest.fixture
-def tab(browser):
-    """A page that must end with no console message, no error and no request but for its file."""
-    tab, noise, requests = browser.new_page(), [], []
-    tab.on("console", lambda message: noise.append(message.text))
-    tab.on("pageerror", lambda error: noise.append(error))
-    tab.on("request", lambda request: requests.append(request.url))
-    yield tab
-    assert noise == []
-    assert [url for url in requests if not url.startswith("data:")] == [tab.url]
-    tab.close()
 
 
 def column(tab, position):

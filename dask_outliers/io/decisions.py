@@ -24,8 +24,9 @@ def _table(rows: list[list[object]], file: str) -> pd.DataFrame:
     names = ([str(cell).strip().casefold() for cell in row] for row in rows)
     headers = (k for k, own in enumerate(names) if any(x.endswith("variable") for x in own))
     at = next(headers, 0)
-    table = pd.DataFrame(rows[at + 1 :], dtype=object).reindex(columns=range(len(rows[at])))
-    table = table.set_axis([str(name).strip() for name in rows[at]], axis=1)
+    header = [str(name).strip() for name in rows[at]]
+    lines = [[*row, *[""] * len(header)][: len(header)] for row in rows[at + 1 :]]
+    table = pd.DataFrame(lines, columns=header, dtype=object)
     table = table.loc[:, ~table.columns.duplicated()]
     table.attrs["first_line"] = at + 2
     return table

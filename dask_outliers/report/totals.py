@@ -125,4 +125,4 @@ def adds_up(model: Model, j: int, rows: pd.DataFrame) -> bool:
     if not len(sizes := sizes[sizes > 0]):
         return False
     median, top = np.quantile(sizes, [0.5, 0.9])
-    return bool(top > _SPREAD_OUT * median and median >= 1)
+    return bool(top > _SPREAD_OUT * median and top >= 1)

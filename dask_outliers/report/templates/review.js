@@ -181,7 +181,8 @@ function showRecord() {
   const record = records[at.record];
   const on = variables[record.on];
   const rank = `Rank ${at.record + 1}, row ${record.row.toLocaleString("en")}.`;
-  byId("name").textContent = nameOf(record);
+  const named = data.identity.map((name, k) => `${name} ${record.identity[k]}`).join(", ");
+  byId("name").textContent = record.identity[0] ? named : nameOf(record);
   byId("effect").textContent = suspectsOf(record).length
     ? `${rank} If the suggestions are right, it puts the ${on.figure} of ${on.name} off by ${record.effect}.`
     : `${rank} The record is odd as a whole, and no single value explains it.`;
