@@ -26,12 +26,13 @@ def main() -> pd.DataFrame:
     print(f"Simulated data: {len(survey):,} firms, {flagged} flagged, {review.sum()} to review.")
 
     # The reviewers call these firms. Here they come back with the true values.
+    answers = truth[review].assign(firm=survey["firm"]).melt("firm", value_name="new_value")
+    decisions = answers.assign(decision="set")
     reviewed = survey.copy()
     reviewed.loc[review, VARIABLES] = truth[review]
 
     # A confirmed value stands, however unusual it is. Only the other records are edited.
-    rest = reviewed[~review].outliers.impute(model, outliers="edit")
-    treated = pd.concat([reviewed[review], rest])
+    treated = survey.outliers.impute(model, outliers="edit", decisions=decisions)
 
     def totals(frame: pd.DataFrame) -> pd.Series:
         return frame[VARIABLES].mul(survey["weight"], axis=0).sum()

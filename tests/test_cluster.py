@@ -11,9 +11,11 @@ import dask.dataframe as dd
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from firms import MONEY, chain, lines
 from helpers import correlated, gap
 
 from dask_outliers.cli.tables import write_tables
+from dask_outliers.editing.review import Review
 from dask_outliers.io.output import drafting
 from dask_outliers.numerics.gaussian import Moments
 
@@ -125,15 +127,28 @@ def test_a_large_pool_of_donors_stays_out_of_the_graph(client, tmp_path, names, 
     assert held(client) == []
 
 
+def test_periods_decisions_and_changes_give_what_pandas_gives(client):
+    frame = chain().sample(frac=1, random_state=0).reset_index(drop=True)
+    frame.loc[::9, "rent"] = None
+    decisions = lines((3, 2002, "sales", "set", 100), keys=("shop", "year"))
+    results = []
+    for own in (frame, dd.from_pandas(frame, npartitions=4)):
+        model = own.outliers.fit(columns=MONEY, id="shop", period="year", transform="log")
+        done = own.outliers.impute(model, decisions=decisions)
+        results += dask.compute(own.outliers.changes(done, model))
+    assert len(results[0]) == frame["rent"].isna().sum() + 1
+    pd.testing.assert_frame_equal(*results, rtol=1e-6)
+
+
 def test_a_worker_killed_during_a_run_changes_no_output(client, tmp_path):
     model = FRAME.outliers.fit(**ROLES)
     for name, frame in ("calm", FRAME), ("killed", eventful(tmp_path, 1, lambda: os._exit(1))):
         with drafting(tmp_path / name, [], overwrite=False) as drafts:
             found, _ = write_tables(
-                frame, model, drafts, "csv", outliers="edit", fill="auto", prefix=""
+                Review(frame, [], []), model, drafts, "csv", outliers="edit", fill="auto", prefix=""
             )
         assert found.counts["rows"] == len(FRAME)
     assert (tmp_path / "read-2").exists()
-    for table in ("scores.csv", "edits.csv", "imputed.csv"):
+    for table in ("scores.csv", "edits.csv", "imputed.csv", "changes.csv"):
         calm, killed = (pd.read_csv(tmp_path / name / table) for name in ("calm", "killed"))
         pd.testing.assert_frame_equal(killed, calm)
