@@ -112,7 +112,9 @@ def test_two_rounds_of_review_add_up_and_the_later_one_wins():
     assert json.loads(Path("third/summary.json").read_text())["n_outliers"] == 0
 
 
-@pytest.mark.parametrize("typed", [{"decision": "keep"}, {"note": "called"}, {"new_value": "4"}])
+@pytest.mark.parametrize(
+    "typed", [{"decision": "keep"}, {"note": "called"}, {"new_value": "4"}, {"by": "me"}]
+)
 def test_overwrite_spares_what_a_reviewer_typed(typed):
     shops().to_csv("shops.csv", index=False)
     call("run shops.csv --out out")

@@ -91,6 +91,8 @@ def test_other_cells_give_way_to_a_kept_one_where_a_rule_fails(rules):
     model = frame.outliers.fit(**ROLES | {"columns": [*MONEY, "all"]}, rules=rules)
     assert frame.outliers.suggest_edits(model).loc[[11], "variable"].tolist() == ["rent"]
     done = frame.outliers.impute(model, outliers="edit", decisions=lines(("0011", "rent", "keep")))
+    edits = frame.outliers.suggest_edits(model, decisions=lines(("0011", "rent", "keep")))
+    assert edits.loc[[11], "reason"].str.startswith("breaks").all()
     assert done.loc[11, "rent"] == frame.loc[11, "rent"]
     assert done.loc[11, "all"] == pytest.approx(done.loc[11, MONEY].sum())
     everything = lines(*(("0011", name, "keep") for name in model.columns))
@@ -203,6 +205,23 @@ def test_stale_decisions_and_unused_values_are_warned_of(fitted):
     assert done.loc[140, "sales"] == 777.5
     with pytest.warns(DataWarning, match="not used"):
         frame.outliers.impute(model, decisions=lines(("0011", "rent", None, 5)))
+
+
+@pytest.mark.parametrize("value", ["(blank)", "$1,234.50"])
+def test_a_late_answer_is_not_overwritten(fitted, value):
+    frame, model = fitted
+    with pytest.warns(DataWarning, match="stale"):
+        done = frame.outliers.impute(
+            model, decisions=lines(("0005", "rent", "set", 7)).assign(value=value)
+        )
+    assert done.loc[5, "rent"] == frame.loc[5, "rent"]
+
+
+def test_row_and_value_tell_apart_ids_that_a_spreadsheet_makes_one(fitted):
+    frame, model = fitted
+    frame = frame.assign(shop=frame["shop"].replace("0012", "11"))
+    line = lines(("11", "rent", "set", 7)).assign(row=12, value=frame.loc[11, "rent"])
+    assert frame.outliers.impute(model, decisions=line).loc[11, "rent"] == 7
 
 
 def test_a_dataset_takes_its_own_table_of_edits_back():

@@ -176,6 +176,16 @@ def test_a_small_wide_file_keeps_the_use_of_its_history():
     assert np.mean([abs(np.log(done.loc[j, j] / now.loc[j, j])) for j in range(8)]) < 0.08
 
 
+def test_an_order_of_periods_that_only_the_alphabet_gives_is_stated(fitted):
+    frame, model = fitted
+    frame = frame.query("year > 2002")
+    named = frame.assign(year=frame["year"].map({2003: "pre", 2004: "mid", 2005: "post"}))
+    with pytest.warns(DataWarning, match="order 'mid', 'post', 'pre'"):
+        named.outliers.score(model)
+    told = named.astype({"year": pd.CategoricalDtype(["pre", "mid", "post"], ordered=True)})
+    assert told.outliers.score(model)["distance2"].equals(frame.outliers.score(model)["distance2"])
+
+
 def test_what_is_no_panel_is_refused(fitted):
     frame, model = fitted
     twice = pd.concat([frame, frame.iloc[[42]]])
@@ -203,6 +213,11 @@ def test_what_is_no_panel_is_refused(fitted):
         ["30/11/2019", "31/01/2020", "01/02/2020"],
         ["11/30/2019", "01/31/2020", "02/01/2020"],
         ["wave 2", "wave 10"],
+        ["Nov-19", "Dec-19", "Jan-20", "Feb-20"],
+        ["Q4 99", "Q1 00", "Q2 00"],
+        ["01/12/19", "01/01/20", "15/01/20", "01/02/20"],
+        ["98", "99", "0", "1"],
+        ["1.25", "1.75", "2.25"],
     ],
 )
 def test_periods_are_put_in_the_order_of_time(ordered):

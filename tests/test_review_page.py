@@ -33,13 +33,13 @@ def opened(tab, frame, *options):
     tab.goto(Path("out/review.html").resolve().as_uri())
 
 
-def saved_and_applied(tab):
+def saved_and_applied(tab, out="out-reviewed"):
     """The changes, after the page's own command."""
     with tab.expect_download() as download:
         tab.keyboard.press("Control+s")
     download.value.save_as(download.value.suggested_filename)
     call(shlex.split(tab.inner_text("#command"))[1:])
-    return pd.read_csv("out-reviewed/changes.csv", dtype=str, keep_default_na=False)
+    return pd.read_csv(f"{out}/changes.csv", dtype=str, keep_default_na=False)
 
 
 def names(tab):
@@ -96,6 +96,31 @@ def test_a_decision_can_be_undone_and_any_cell_can_be_set(tab):
     other.click()
     tab.get_by_label(f"New value of {name}").fill("17")
     assert saved_and_applied(tab)[["variable", "new"]].to_numpy().tolist() == [[name, "17"]]
+
+
+def test_a_second_round_adds_to_the_first_and_may_correct_it(browser):
+    tab = browser.new_page()
+    frame = shops()
+    frame.loc[11, "sales"] *= 100
+    opened(tab, frame)
+    Path("decisions.csv").write_text(
+        "shop,variable,decision,new_value\n0011,rent,set,5\n0005,rent,set,6"
+    )
+    call(shlex.split(tab.inner_text("#command"))[1:])
+    tab.goto(Path("out-reviewed/review.html").resolve().as_uri())
+    tab.locator("#list button", has_text="0011").click()
+    tab.locator("#cells th", has_text="rent").click()
+    tab.get_by_label("New value of rent").fill("700")
+    changes = saved_and_applied(tab, "out-reviewed-reviewed")
+    assert dict(zip(changes["shop"], changes["new"], strict=True)) == {"0005": "6", "0011": "700"}
+    tab.close()
+
+
+def test_the_work_outlasts_a_run_on_a_file_with_other_rows(tab):
+    opened(tab, shops())
+    tab.keyboard.press("k")
+    opened(tab, shops()[3:], "--overwrite")
+    assert tab.inner_text("#progress") == "1 of 3 decided"
 
 
 def test_users_text_stays_text_on_the_page_and_in_the_file(tab):

@@ -139,11 +139,18 @@ def rules(file: str | None, bounds: Sequence[str] | None) -> Rules:
     return as_public([*(rule for rule in own if rule.name not in limits), *limits.values()])
 
 
+def next_decisions(options: Mapping[str, Any]) -> str:
+    """A name for the next round's file of decisions, which no earlier round's has."""
+    taken = {Path(file).name for file in options.get("decisions", ())}
+    names = ["decisions.csv", *(f"decisions-{number + 2}.csv" for number in range(len(taken)))]
+    return next(name for name in names if name not in taken)
+
+
 def sequel(options: Mapping[str, Any]) -> str:
     """The command that carries out the decisions on a run with these options."""
     out = Path(options["out"])
     words = [options["file"], "--model", options.get("model") or out / "model.json"]
-    for file in [*options.get("decisions", ()), "decisions.csv"]:
+    for file in [*options.get("decisions", ()), next_decisions(options)]:
         words += ["--decisions", file]
     # What a fit was told is in its model.
     fitted = "model" not in options

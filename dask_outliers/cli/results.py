@@ -112,6 +112,7 @@ def write_results(
             review.frame,
             source.previous,
             title=source.title,
+            file=arguments.next_decisions(options),
             command=source.sequel,
             prefix=treatment["prefix"],
         )
@@ -147,12 +148,11 @@ def write_results(
         )
         summary["n_unsolved"] = counts["unsolved"]
     if model.predicts:
-        changed = counts["edited"] + counts["winsorized"] + counts["reviewed"]
         summary |= {
             "fill": options["fill"],
             "n_edits": counts["edits"],
             "n_imputed": counts["imputed"],
-            "n_changed": changed,
+            "n_changed": counts["changed"],
         }
         if options["fill"] == "donor":
             summary["n_donated"] = counts["donated"]

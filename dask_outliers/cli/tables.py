@@ -131,6 +131,9 @@ class _Verbs:
                 record[role] = None if pd.isna(name) else str(name).removesuffix(".0")
         if (table := tables.get("edits")) is not None:
             counts["edits"] = len(table)
+            old, new, status = (tables["changes"][prefix + x] for x in ("old", "new", "status"))
+            moved = (status != "imputed") & old.notna() & (old != new).fillna(True)
+            counts["changed"] = int(moved.sum())
             first = table[np.isin(table.index, top.index) & (table[f"{prefix}rank"] == 1)]
             for row, cell in zip(first.index, first.to_dict("records"), strict=True):
                 worst[row] |= _as_written(cell, prefix)

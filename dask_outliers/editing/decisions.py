@@ -21,6 +21,7 @@ TYPED = ("decision", "new_value", "note")
 _NUMBERS = ("value", "suggested", "lower", "upper", "distance2", "p_value")
 _GUARD = re.compile(r"^'(?=\s*[=+\-@]|[\t\r])")  # what keeps a cell from being a formula
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_BLANK = "(blank)"  # as a `value`: the cell was a gap, where an empty one says nothing
 _SHOWN_DIGITS = 4  # a value that is shown with fewer cannot be told from a corrected one
 _EXPONENT = (1e11, 6)  # from this size a spreadsheet writes so many digits and an exponent
 
@@ -62,7 +63,7 @@ def number(cell: Any, mark: str = ".") -> float | None:
     """A cell as a number, if it is one. The decimal `mark` settles what 1,234 means."""
     if isinstance(cell, Real):
         return None if isinstance(cell, bool) else float(cell)
-    digits = re.sub(r"[\s'\u2019]", "", text(cell)).replace("\N{MINUS SIGN}", "-")
+    digits = re.sub(r"[\s'\u2019$€£¥]", "", text(cell)).replace("\N{MINUS SIGN}", "-")
     marks = re.findall("[.,]", digits)
     grouped = _GROUPED.fullmatch(digits)
     if grouped and (grouped[1] != mark or len(marks) > 1):
@@ -79,6 +80,8 @@ def is_rounding_of(shown: float, value: float) -> bool:
     """Whether a spreadsheet may have written `shown` for `value`."""
     if shown == value or not math.isfinite(value):
         return shown == value
+    if shown == round(value, 2):  # as money is formatted
+        return True
     size, digits = _EXPONENT
     whole = len(f"{abs(value):.0f}")
     least = digits if abs(value) >= size else max(whole, _SHOWN_DIGITS)
@@ -155,6 +158,15 @@ class _Table:
             )
         return float(places[0])
 
+    def _old(self, cell: Any, variable: Variable, line: str) -> float | str | None:
+        if text(cell) in ("", _BLANK):
+            return "" if text(cell) else None
+        if variable.labels is not None:
+            return text(cell)
+        if (found := number(cell, self._mark)) is None:
+            raise DataError(f"{line} has {text(cell)!r} as its value. Restore it, or clear it.")
+        return found
+
     def _decision(self, cells: dict[Any, Any], index: Hashable, line: str) -> Decision:
         def field(name: str) -> Any:
             return cells.get(self._name(name))
@@ -184,7 +196,7 @@ class _Table:
             index=index,
             variable=variable,
             word=word,
-            old=(text(old) if labelled else number(old, self._mark)) if text(old) else None,
+            old=self._old(old, variable, line),
             new=self._value(new, variable, line),
             reason=text(field("reason")),
             note=text(field("note")),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,6 +91,8 @@ def _is_current(decision: Decision, record: _Record) -> bool:
     value = record.values[decision.variable.name]
     if decision.old is None:
         return True
+    if not text(decision.old):
+        return not text(value)
     if isinstance(decision.old, str):
         return alike(decision.old, value)
     return is_rounding_of(decision.old, value)
@@ -148,10 +150,10 @@ class _Records:
                 f"{decision.line} names {self._words(decision)}, and the file has no such record. "
                 "Correct that line, or check that the decisions belong to this file."
             )
+        current = [each for each in found if _is_current(decision, each)]
+        found = [each for each in current if each.position + 1 == decision.row] or current or found
         found = [each for each in found if each.identity == decision.identity] or found
-        found = [each for each in found if _is_current(decision, each)] or found[:1]
-        found = [each for each in found if each.position + 1 == decision.row] or found
-        if len(found) > 1:
+        if current and len(found) > 1:
             raise DataError(
                 f"{decision.line} names {self._words(decision)}, which {len(found)} records have. "
                 "Give its 'row' too, counted from 1."
@@ -215,20 +217,24 @@ class _Marks:
 
 def _standing(
     rounds: Sequence[Sequence[Decision]], records: _Records
-) -> Iterator[tuple[Decision, _Record]]:
-    """The last round's decision on each cell."""
+) -> tuple[list[tuple[Decision, _Record]], list[tuple[Decision, _Record]]]:
+    """The last round's decision on each cell, and those that are stale."""
+    stale = []
     latest: dict[tuple[int, Hashable], tuple[Decision, _Record]] = {}
     for decisions in rounds:
         own: dict[tuple[int, Hashable], tuple[Decision, _Record]] = {}
         for decision in decisions:
             record = records.find(decision)
+            if not _is_current(decision, record):
+                stale.append((decision, record))
+                continue
             other, _ = own.setdefault((record.position, decision.variable.name), (decision, record))
             if not np.array_equal(other.new, decision.new, equal_nan=True):
                 raise DataError(
                     f"{other.line} and {decision.line} decide one cell differently. Drop one."
                 )
         latest |= own
-    return iter(latest.values())
+    return list(latest.values()), stale
 
 
 @dataclass(frozen=True)
@@ -246,9 +252,7 @@ class Review:
             return cls(frame, [], [])
         roles.check(schema(frame), with_id=True)
         records = _searched(frame, roles, [each for own in rounds for each in own])
-        found = list(_standing(rounds, records))
-        stale = [pair for pair in found if not _is_current(*pair)]
-        found = [pair for pair in found if _is_current(*pair)]
+        found, stale = _standing(rounds, records)
         by_key = all(records.is_named(record) for _, record in found)
         lines: dict[Hashable, list[tuple[int, int, Decision]]] = defaultdict(list)
         for place, (decision, record) in enumerate(found, 1):
@@ -270,7 +274,7 @@ class Review:
 def _stale(pairs: list[tuple[Decision, _Record]]) -> list[str]:
     return [
         f"{len(pairs):,} decisions are stale, and are left out: their cells have changed since. "
-        f"First {decision.line}, where {decision.variable.name!r} was {text(decision.old)} and is "
-        f"now {text(record.values[decision.variable.name]) or 'blank'}. Review those cells again."
+        f"First {decision.line}, where {decision.variable.name!r} was "
+        f"{text(decision.old) or 'blank'} and is now {text(record.values[decision.variable.name]) or 'blank'}. Review those cells again."
         for decision, record in pairs[:1]
     ]

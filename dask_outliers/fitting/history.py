@@ -18,7 +18,7 @@ from dask_outliers.engine.maps import reduce_rows
 from dask_outliers.engine.meetings import HOME, KEY, RECORD, Meeting
 from dask_outliers.engine.partitions import Frame, Job, check_frame, narrowed, schema
 from dask_outliers.engine.source import Source
-from dask_outliers.errors import DataError, NoPanelError
+from dask_outliers.errors import DataError, NoPanelError, listing
 from dask_outliers.methods.base import Method
 from dask_outliers.numerics import histories
 from dask_outliers.numerics.arrays import HUGE, Array
@@ -202,6 +202,7 @@ class Panel:
             _refuse_repeat(frames, repeated[0])
         dtype = None if roles.period is None else schema(frame)[roles.period].dtype
         self._labels = periods.in_order(labels, dtype)
+        self._guessed = periods.is_guessed(labels, dtype)
         self._series = _Series.of(self._sample, self._labels)
 
     @property
@@ -238,7 +239,12 @@ class Panel:
         return ((names.index(trend.name), trend) for trend in trends)
 
     def doubts(self, trends: Sequence[Trend]) -> Iterator[str]:
-        """Warnings on the shifts that look more like a change of unit."""
+        """Warnings on the order of the periods, and on shifts that look like a change of unit."""
+        if self._guessed:
+            yield (
+                f"the periods are taken to be in the order {listing(self._labels[1:])}. If that is "
+                "wrong, number them."
+            )
         for place, trend in self._places(trends):
             shifts = self._shifts(place, trend)
             at = np.abs(shifts).argmax()

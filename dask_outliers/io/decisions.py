@@ -13,8 +13,11 @@ from dask_outliers.io.excel import sheet_rows
 from dask_outliers.io.options import Findings, Options
 from dask_outliers.io.reader import form_of, open_table
 
-#: The endings of the names of the columns that a reviewer fills in.
-_TYPED = ("decision", "new_value", "note")
+#: The endings of the names of the columns that a run fills in, after the row, id and period.
+_WRITTEN = (
+    *("variable", "value", "suggested", "lower", "upper", "rank", "reason", "alternative"),
+    *("label", "distance2", "_after", "posterior"),
+)
 
 
 def _table(rows: list[list[object]], file: str) -> pd.DataFrame:
@@ -56,5 +59,11 @@ def holds_decisions(path: Path) -> bool:
         table = read_decisions(path)
     except DataError:
         return path.is_file() and path.stat().st_size > 0
-    typed = [name for name in table.columns if str(name).casefold().endswith(_TYPED)][-3:]
+    names = [str(name).casefold() for name in table.columns]
+    first = next((k for k, name in enumerate(names) if name.endswith("variable")), len(names))
+    typed = [
+        own
+        for own, name in zip(table.columns[first:], names[first:], strict=True)
+        if name.endswith("new_value") or not name.endswith(_WRITTEN)
+    ]
     return any(table[name].dropna().astype(str).str.strip().ne("").any() for name in typed)

@@ -117,7 +117,7 @@ def _records(model: Model, found: Findings, history: _History) -> list[dict[str,
                 "effect": wording.percent(-found.shares[i, effect], signed=True),
                 "on": int(effect),
                 "shown": [_shown(cell, variables.get(name)) for name, cell in cells.items()],
-                "values": [_exact(cells[name]) for name in variables],
+                "values": [_exact(exam.received[name].iloc[i]) for name in variables],
                 "suspects": edits[i],
                 "settled": np.flatnonzero(exam.cells.decided[:, i]).tolist(),
                 "failed": [wording.text(words, _LONGEST) for words, own in failures if own[i]],
@@ -139,10 +139,11 @@ def review_page(
     previous: Frame | None,
     *,
     title: str,
+    file: str,
     command: str,
     prefix: str,
 ) -> bytes:
-    """The page's HTML. `command` carries out the file that it saves."""
+    """The page's HTML. `command` carries out the `file` that it saves."""
     roles = found.domains.roles
     columns = list(annex.without(found.top.rows).columns)
     variables = [
@@ -161,11 +162,12 @@ def review_page(
         "columns": list(map(str, columns)),
         "identity": list(map(str, roles.identity)),
         "prefix": prefix,
+        "file": file,
         "variables": variables,
         "records": _records(model, found, _history(found, frame, previous)),
     }
     # The browser keeps the work under this name, so a later run on the same file finds it too.
-    subject = json.dumps([title, data["columns"], int(found.counts.records.sum())])
+    subject = json.dumps([title, data["columns"]])
     return rendered(
         "review",
         title=title,

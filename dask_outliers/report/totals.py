@@ -24,6 +24,7 @@ _STATUSES = (statuses.REVIEWED, statuses.EDITED, statuses.IMPUTED)
 _INTENSIVE = re.compile(
     r"\b(age|height|ht|length|width|depth|girth|waist|circumference|bmi|weight|wt|temp\w*|pressure"
     r"|pulse|speed|rate|ratio|per|pct|perc\w*|prop\w*|share|index|score|scale|level|rank|price"
+    r"|growth|change"
     r"|mean|avg|average|median|density|concentration|log|ln|lat\w*|lon\w*|altitude|elevation"
     r"|distance|duration|time|years?|yrs?|months?|experience|tenure|hourly|percapita|pc)\b|%"
 )

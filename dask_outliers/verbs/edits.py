@@ -132,7 +132,9 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     variable, row = cell = variable[order], row[order]
     rows = np.flatnonzero(exam.flagged)[row]
     found = {name: array[cell] for name, array in found.items()}
-    if (ruled := found["rank"] == 0).any():
+    # A cell that gives way to a decided one may look odd for it, which is not its reason.
+    yields = (blamed[cell] > 0) & standing.reported.decided.any(axis=0)[row]
+    if (ruled := (found["rank"] == 0) | yields).any():
         rival = np.where(blamed[cell] == 1, standing.rival[row], -1)
         evidence = (exam.breaches[:, exam.flagged] > 0, exam.truths[:, exam.flagged])
         found["rival"][ruled] = rival[ruled]

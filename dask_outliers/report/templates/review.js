@@ -24,8 +24,12 @@ function stored() {
 
 let work = stored() ?? {};
 let unsaved = false;
+// A record is known by its id where it can be, as late returns move the rows.
+const uses = new Map();
+for (const { identity } of records) uses.set(String(identity), (uses.get(String(identity)) ?? 0) + 1);
+const namesake = (record) => !record.identity[0] || uses.get(String(record.identity)) > 1;
 const keyOf = (record, j) =>
-  JSON.stringify([record.row, record.identity, variables[j].name, record.values[j]]);
+  JSON.stringify([namesake(record) ? record.row : 0, record.identity, variables[j].name, record.values[j]]);
 const entryOf = (record, j) => work[keyOf(record, j)] ?? { decision: "", value: "", note: "" };
 const suspectsOf = (record) => Object.keys(record.suspects).map(Number);
 const openOf = (record) => suspectsOf(record).filter((j) => !entryOf(record, j).decision);
@@ -248,7 +252,7 @@ function save() {
       const { decision, value, note } = entryOf(record, j);
       if (!decision && !note) return;
       const { suggested = "", reason = "" } = record.suspects[j] ?? {};
-      const pair = [record.values[j], suggested];
+      const pair = [record.values[j] || "(blank)", suggested];
       const cells = variable.labels ? ["", "", ...pair] : [...pair, "", ""];
       lines.push([String(record.row), ...record.identity, variable.name, ...cells, reason,
         decision, value, note]);
@@ -256,7 +260,7 @@ function save() {
   }
   const text = lines.map((line) => `${line.map(field).join(",")}\r\n`).join("");
   const href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
-  element("a", { href, download: "decisions.csv" }).click();
+  element("a", { href, download: data.file }).click();
 }
 
 const focus = (kind) => currentControls().querySelector(kind).select();
