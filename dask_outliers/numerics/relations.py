@@ -26,6 +26,10 @@ _RANK = 1e-11  # a singular value below this share of the largest is rounding
 _SPARE_ROWS = 8  # distinct rows that must obey a relation, beyond those that define it
 _NEAR, _NEAR_SHARE = 4, 0.08  # noise has many misses within a few roundings; a relation has few
 _NEAR_SHARE_OF_FITS = 0.005  # people misround their sums, but a conversion is computed
+_WHOLES = (1.0, 100.0)  # what shares and percentages add up to
+_SHARES_HOLD = 0.9  # of the rows; rounding explains so much that less would be weak evidence
+_MOST_SLACK = 0.25  # of the whole; a coarser sum says little, and that of some dummies nothing
+_SHARPER = 2.0  # times the miss of the shares' sum, which that of unrelated values must exceed
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,6 +189,38 @@ class _Search:
                     found += filter(None, [self.confirmed(whole)])
         return found
 
+    def shares(self, columns: Array, whole: float) -> Equation | None:
+        """The neighbours among some columns that add up to a whole, however coarsely rounded.
+
+        A regression cannot show these where the rounding is near the shares' own spread.
+        """
+        values = self.values[columns]
+        inside = ((values >= 0) & (values <= whole)).sum(axis=1)
+        possible = inside > _SHARES_HOLD * (~np.isnan(values)).sum(axis=1)
+        columns = columns[possible & (self.steps[columns] > 0)][:MAX_COLUMNS]
+        means = np.nanmean(np.clip(self.values[columns], 0, whole), axis=1)
+        found = []
+        for some in _runs(means, self.steps[columns], whole):
+            weights = np.zeros(len(self.values))
+            weights[columns[some]] = 1
+            equation = self.allowing(Equation(weights, whole), rounded=True)
+            if (miss := self.miss(equation)) is not None:
+                found.append((miss, equation))
+        return min(found, key=lambda each: each[0])[1] if found else None
+
+    def miss(self, equation: Equation) -> float | None:
+        """The mean miss of a sum, unless it often fails or unrelated terms would do as well."""
+        values = self.values[:, ~np.isnan(equation.residual(self.values))]
+        values = values[:, _distinct(values[equation.members])] if values.size else values
+        if values.shape[1] < len(equation.members) + 2 * _SPARE_ROWS:
+            return None
+        holds = equation.holds(values)
+        if holds.mean() < _SHARES_HOLD or equation.slack > _MOST_SLACK * equation.constant:
+            return None
+        miss = float(np.abs(equation.residual(values)[holds]).mean())
+        shuffled = np.random.default_rng(0).permuted(values[:, holds], axis=1)
+        return miss if np.abs(equation.residual(shuffled)).mean() > _SHARPER * miss else None
+
     def pruned(
         self, table: _Table, target: int, others: list[int], rows: Array, *, rounded: bool
     ) -> Equation | None:
@@ -296,6 +332,17 @@ class _Search:
         return equation if sharp and holds[some].mean() >= MIN_SHARE else None
 
 
+def _runs(means: Array, steps: Array, whole: float) -> list[Array]:
+    """The runs of like-rounded columns whose means add up to about the whole."""
+    found = []
+    for step in np.unique(steps):
+        alike = np.flatnonzero(steps == step)
+        sums = np.cumsum([0, *means[alike]])
+        near = np.abs(sums - sums[:, None] - whole) <= step + (1 - _SHARES_HOLD) * whole
+        found += [alike[first:end] for first, end in np.argwhere(near) if end - first > 1]
+    return found
+
+
 def _digits(number: float, digits: int) -> float:
     return float(f"{number:.{digits}g}")
 
@@ -374,4 +421,12 @@ def find_equations(
                 found.append((column, equation))
                 left[column] = False
         if len(found) == before:
-            return found
+            break
+    for whole in _WHOLES:
+        while equation := search.shares(np.flatnonzero(left), whole):
+            column, row = _pivot(equation, pivots, np.nansum(np.abs(values), axis=1) * targets)
+            left[equation.members] = False
+            if column >= 0:
+                pivots.append((column, row))
+                found.append((column, equation))
+    return found
