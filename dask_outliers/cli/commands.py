@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_outliers.accessors import Outliers
-from dask_outliers.cli import arguments, console, inputs, picking
+from dask_outliers.cli import allowances, arguments, console, inputs, picking
 from dask_outliers.cli.demo import example
 from dask_outliers.cli.plan import Plan, make_plan
 from dask_outliers.cli.results import Input, write_results
@@ -69,10 +69,11 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     if not len(rows):
         raise DataError(f"{source.title} has no rows.")
     plan = make_plan(rows, options, whole_files=method.whole_files)
+    frame = allowances.weighable(source.frame, plan.fit.get("weights"))
     while True:
         try:
             given = {"seed": options.get("seed", 0), "previous": source.previous}
-            return Outliers(source.frame).fit(method, **given, **plan.fit), plan
+            return Outliers(frame).fit(method, **given, **plan.fit), plan
         except NoPanelError as error:
             if options.get("period") or source.previous is not None:
                 raise

@@ -12,8 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dask_outliers.cli import arguments
+from dask_outliers.cli import allowances, arguments
 from dask_outliers.cli.results import Input
+from dask_outliers.data.dtypes import holds_numbers
 from dask_outliers.data.layout import Layout
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.errors import DataWarning
@@ -36,7 +37,7 @@ def paths(options: Options) -> list[Path]:
 
 
 def _table(
-    file: str, options: Options, missing: Sequence[str], text: Sequence[str]
+    file: str, options: Options, missing: Sequence[str], text: Sequence[str], numbers: list[str]
 ) -> tuple[Table, list[str]]:
     """The opened file, and the reader's doubts."""
     dialect = {name: options[name] for name in arguments.DIALECT}
@@ -44,7 +45,7 @@ def _table(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         text = [*arguments.split(options["text"]), *text]
-        table = open_table(path, **dialect, missing=missing, text=text)
+        table = open_table(path, **dialect, missing=missing, text=text, numbers=numbers)
     frame = table.frame
     if any(name is not None for name in schema(frame).index.names):
         frame = frame.reset_index()
@@ -76,13 +77,16 @@ def opened(options: Options, model: Model | None = None) -> Input:
     if model is None:  # which is to keep the codes
         missing = [item for item in missing if not arguments.is_code(item)]
     text = [] if model is None else _text_keys(model.layout)
-    table, doubts = _table(options["file"], options, missing, text)
+    numbers = allowances.needed_numbers(options, model)
+    table, doubts = _table(options["file"], options, missing, text, numbers)
     frame = table.frame
     if model is not None:
         frame = _spelt_as(frame, [*model.layout.roles.fitted, *model.layout.roles.identity])
     previous = None
     if options.get("previous"):
-        earlier, more = _table(options["previous"], options, missing, [])
+        if model is None and not options.get("columns"):  # any of these may come to be checked
+            numbers = [name for name, column in schema(frame).items() if holds_numbers(column)]
+        earlier, more = _table(options["previous"], options, missing, [], numbers)
         previous = _spelt_as(earlier.frame, list(frame.columns))
         doubts += more
     return Input(

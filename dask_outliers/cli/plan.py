@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from dask_outliers.cli import arguments, picking
-from dask_outliers.data import shapes
+from dask_outliers.cli.clues import design, gaps, identifiers, times
+from dask_outliers.cli.clues.values import observed
+from dask_outliers.cli.keys import Keys
 from dask_outliers.data.dtypes import holds_numbers
 from dask_outliers.errors import DataError, listing
+
+_LISTS = ("columns", "by", "covariates")
+_SINGLE = ("id", "period", "weights")
 
 
 @dataclass
@@ -38,59 +43,89 @@ def by_reason(left_out: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _roles(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> list[str]:
-    """Fill in the roles, and return the columns that have one."""
-    known, fit = list(rows.columns), plan.fit
-    for role in ("columns", "by", "covariates"):
-        fit[role] = arguments.columns(options.get(role), known, f"--{role}")
-    taken = [*fit["columns"], *fit["by"], *fit["covariates"]]
-    for role in ("id", "weights"):
+def _given_roles(plan: Plan, known: list[str], options: Mapping[str, Any]) -> None:
+    for role in _LISTS:
+        plan.fit[role] = arguments.columns(options.get(role), known, f"--{role}")
+    for role in _SINGLE:
         name = options.get(role)
         if name is not None and (name != "none" or name in known):
-            fit[role] = arguments.column(name, known, f"--{role}")
-            taken.append(fit[role])
-    told = fit["kinds"]
-    if options.get("id") is None and (name := picking.find_id(rows, [*taken, *told])):
-        fit["id"] = name
-        taken.append(name)
-        plan.choices.append(f"{name!r} names the records: it identifies each row (--id).")
-    if options.get("weights") is None and not fit["columns"]:  # noqa: SIM102
-        if found := picking.find_weights(rows, [*taken, *told]):
-            fit["weights"] = found[0]
-            taken.append(found[0])
-            plan.choices.append(f"{found[0]!r} weights the rows: {found[1]} (--weights none).")
-    return taken
+            plan.fit[role] = arguments.column(name, known, f"--{role}")
 
 
-def _unnamed_codes(values: Mapping[str, Any]) -> list[str]:
-    found = {name: shapes.suspicious_codes(ordered) for name, ordered in values.items()}
-    return [
-        f"{code:.15g} is frequent in {listing(n for n in found if code in found[n])}, and far from "
-        f"the other values. If it means no answer, pass --missing {code:.15g}."
-        for code in sorted({code for codes in found.values() for code in codes})
-    ]
+def _free(fit: Mapping[str, Any], known: Iterable[str]) -> list[str]:
+    """The columns that have no role."""
+    taken = [*(name for role in _LISTS for name in fit[role]), *map(fit.get, _SINGLE)]
+    return [name for name in known if name not in taken]
 
 
-def _codes_among_labels(rows: pd.DataFrame, items: list[str]) -> list[str]:
-    """A model keeps codes for columns of numbers only."""
-    labelled = [name for name, column in rows.items() if not holds_numbers(column)]
-    found = {item: [name for name in labelled if rows[name].isin([item]).any()] for item in items}
-    return [
-        f"{item} counts as a label in {listing(names)}, since a number in --missing does not "
-        "apply to text. Blank it there, or leave that column out of --columns."
-        for item, names in found.items()
-        if names
-    ]
+def _pick_keys(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> Keys:
+    """Fill in the id, the period and the weights, as far as the options leave them open."""
+    fit, keys = plan.fit, Keys()
+
+    def untold() -> list[str]:
+        free = _free(fit | keys.roles, rows.columns)
+        return [name for name in free if name not in (*fit["kinds"], *keys.left_out)]
+
+    matched = bool(options.get("previous"))
+    if "period" in fit and "id" in fit:
+        keys.unit = fit["id"]
+    elif "period" in fit:
+        if options.get("id") is not None:
+            raise DataError("--period needs a column that names each unit. Name it with --id.")
+        keys.pick_unit(rows, untold(), fit["period"])
+    else:
+        pooled = matched or options.get("period") or (options.get("id") and "id" not in fit)
+        keys.pick_panel(rows, untold(), fit.get("id"), wanted=not pooled)
+    if options.get("id") is None and "id" not in keys.roles:
+        keys.pick_id(rows, untold(), matched=matched)
+    if not fit["columns"]:
+        keys.pick_weights(rows, untold(), wanted=options.get("weights") is None)
+        weight = keys.roles.get("weights", fit.get("weights"))
+        usable = weight is None or holds_numbers(rows[weight])
+        parts = design.parts(rows, weight if usable else None)
+        keys.left_out |= {name: parts[name] for name in untold() if name in parts}
+    fit |= keys.roles
+    plan.choices += keys.choices
+    plan.warnings += keys.warnings
+    return keys
+
+
+def _doubts(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> Iterator[str]:
+    """Warnings about the weights, and about the columns that are left out."""
+    weight = plan.fit.get("weights")
+    if weight is not None and (blank := rows[weight].isna().mean()):
+        yield (
+            f"{weight!r} is blank in {100 * blank:.2g}% of the rows. They are checked and filled, "
+            "but count in neither the fit nor the totals. Fill it in, or pass --weights none."
+        )
+    text = arguments.columns(options.get("text"), list(rows.columns), "--text")
+    for name, reason in plan.left_out.items():
+        if reason == design.PROBABILITY and weight is None and options.get("weights") is None:
+            yield (
+                f"{name!r} looks like an inclusion probability, and the rows are not weighted. "
+                "Add its inverse as a column and pass that as --weights, or pass --weights none."
+            )
+        elif reason == times.PERHAPS_DATED:
+            yield (
+                f"{name!r} is not checked, since its values look like dates as a spreadsheet "
+                f"stores them. If they are amounts, pass --kinds {name}=amount."
+            )
+        elif reason in (picking.TOO_MANY_LABELS, picking.FREE_TEXT):
+            named = name in text or identifiers.named_like_id(name)
+            if not named and (doubt := gaps.words_among_numbers(rows[name])):
+                yield doubt
 
 
 def _pick_columns(
-    plan: Plan, rows: pd.DataFrame, free: list[str], missing: list[str], *, whole_files: bool
+    plan: Plan, rows: pd.DataFrame, keys: Keys, missing: list[str], *, whole_files: bool
 ) -> None:
     """Choose among the columns that have no role. One that was given a kind is always checked."""
     fit = plan.fit
+    free = _free(fit, rows.columns)
     codes = arguments.codes(missing, list(rows.columns), free, "--missing")
-    untold = [name for name in free if name not in fit["kinds"]]
-    plan.left_out, coded = picking.pick(rows, untold, codes, whole_files=whole_files)
+    untold = [name for name in free if name not in (*fit["kinds"], *keys.left_out)]
+    left_out, coded = picking.pick(rows, untold, codes, whole_files=whole_files, unit=keys.unit)
+    plan.left_out = keys.left_out | left_out
     fit["columns"] = [name for name in free if name not in plan.left_out]
     if not fit["columns"]:
         why = "; ".join(by_reason(plan.left_out)) or "each has another role"
@@ -114,11 +149,11 @@ def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bo
     fit["kinds"] = arguments.kinds(options.get("kinds"), known)
     fit["rules"] = options.get("rules")
     fit["reliability"] = arguments.reliability(options.get("reliability"), known)
-    taken = _roles(plan, rows, options)
+    _given_roles(plan, known, options)
+    keys = _pick_keys(plan, rows, options)
     items = [item for item in arguments.split(options.get("missing")) if arguments.is_code(item)]
     if not fit["columns"]:
-        free = [name for name in known if name not in taken]
-        _pick_columns(plan, rows, free, items, whole_files=whole_files)
+        _pick_columns(plan, rows, keys, items, whole_files=whole_files)
     if unchecked := [name for name in fit["kinds"] if name not in fit["columns"]]:
         raise DataError(
             f"--kinds names {listing(unchecked)}, which is not among the columns that are "
@@ -133,7 +168,7 @@ def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bo
         [item for item in asked if item != "none"], known, checked, "--not-applicable"
     )
     values = {
-        name: picking.observed(rows[name], [*missing.get(name, ()), *outside.get(name, ())])
+        name: observed(rows[name], [*missing.get(name, ()), *outside.get(name, ())])
         for name in numeric
     }
     zeros = [name for name in checked if picking.has_many_zeros(values[name])]
@@ -143,7 +178,12 @@ def make_plan(rows: pd.DataFrame, options: Mapping[str, Any], *, whole_files: bo
             f"Zeros are frequent in {listing(zeros)}, and count as true answers outside the model "
             "(--not-applicable none)."
         )
-    plan.warnings = [*_unnamed_codes(values), *_codes_among_labels(rows[fit["columns"]], items)]
+    plan.warnings += [
+        *_doubts(plan, rows, options),
+        *gaps.codes(values),
+        *gaps.zeros(rows, values),
+        *gaps.codes_among_labels(rows[fit["columns"]], items),
+    ]
     given = ["auto", *arguments.split(options.get("transform"))]
     transforms = arguments.by_column(given, known, numeric, "--transform")
     fit["transform"] = {name: kinds[-1] for name, kinds in transforms.items()}

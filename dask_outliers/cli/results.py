@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from dask_outliers.cli import arguments, tables
+from dask_outliers.cli import allowances, arguments, tables
 from dask_outliers.cli.plan import Plan, by_reason
 from dask_outliers.editing.decisions import WORDS
 from dask_outliers.engine.partitions import Frame, schema
@@ -77,6 +77,9 @@ def write_results(
     treatment["prefix"] = options.get("prefix", "")
     reported = model.predicts and not options["no_report"]
     review = in_context(source.frame, model, source.previous, source.decisions)
+    if not treatment["prefix"]:
+        treatment["prefix"], said = allowances.free_prefix(review.frame, model, options["fill"])
+        plan.choices += said
     gatherer = Gatherer(schema(source.frame), model) if reported else None
     found, gathered = tables.write_tables(review, model, drafts, source.kind, gatherer, **treatment)
     model.save(drafts.path("model.json"))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dask_outliers.cli.allowances import weighable
 from dask_outliers.cli.audit import Audit
 from dask_outliers.cli.cautions import Cautions
 from dask_outliers.data.dtypes import check_free
@@ -112,7 +113,9 @@ class _Verbs:
     def examined(self, rows: pd.DataFrame, offset: int) -> tuple[pd.DataFrame, list[Examination]]:
         """The rows under their numbers in the file, from 1; and an examination of each block."""
         rows = rows.set_axis(pd.RangeIndex(offset + 1, offset + 1 + len(rows)))
-        blocks = chunks(rows, self.model.layout.block_rows)
+        blocks = chunks(
+            weighable(rows, self.model.layout.roles.weights), self.model.layout.block_rows
+        )
         return rows, [Examination(self.model, block, offset + at) for at, block in blocks]
 
     def findings(self, tables: dict[str, pd.DataFrame], exams: list[Examination]) -> Findings:
@@ -169,6 +172,7 @@ def _donation(frame: Frame, model: Model, outliers: str, prefix: str) -> donors.
     """The file's donors, from a pass of their own: a record's nearest may come after it."""
     check_free(schema(frame), [f"{prefix}donor"])
     matching = donors.Matching(model, model.ranges(schema(frame)), outliers, model.seed)
+    frame = weighable(frame, model.layout.roles.weights)
     found = donors.gather(frame, frame, matching, "donor", None, None)
     if model.layout.roles.id is None:  # the command line counts rows from 1
         return replace(found, names=found.names + 1)

@@ -16,7 +16,7 @@ def decide(
     """Type the columns. `sep` hints at the decimal mark where no number shows it."""
     text = options.text_columns(list(tallies))
     dtypes = {
-        name: "string" if name in text else _sort(name, tally, findings)
+        name: "string" if name in text else _sort(name, tally, options, findings)
         for position, (name, tally) in enumerate(tallies.items(), 1)
         if tally.first or name != unnamed(position)
     }
@@ -50,7 +50,7 @@ def decide(
     return columns
 
 
-def _sort(name: str, tally: Tally, findings: Findings) -> str:
+def _sort(name: str, tally: Tally, options: Options, findings: Findings) -> str:
     counts = tally.counts
     numbers, words = counts["number"], counts["word"]
     measured = counts["."] or counts[","] or counts["either"]
@@ -59,6 +59,12 @@ def _sort(name: str, tally: Tally, findings: Findings) -> str:
         (findings.doubts if odd else findings.notes).append(
             f"Column {name!r} is kept as text, for identifiers such as {tally.first['identifier']}."
             + odd * f" If it is a quantity, correct that value; if not, pass {flag('text', name)}."
+        )
+        return "string"
+    if counts["."] and counts[","] and not options.needs_numbers(name):
+        findings.doubts.append(
+            f"Column {name!r} has both {tally.first['.']} and {tally.first[',']}, whose decimal "
+            "marks differ. It is read as text."
         )
         return "string"
     if not words:
@@ -71,7 +77,7 @@ def _sort(name: str, tally: Tally, findings: Findings) -> str:
         f"If that means missing, pass {flag('missing', word.value[:60])}. "
         f"If the column is text, pass {flag('text', name)}."
     )
-    if numbers >= words:
+    if numbers >= words and options.needs_numbers(name):
         raise DataError(message)
     if 20 * numbers >= words:
         findings.doubts.append(f"{message} It is read as text.")

@@ -24,6 +24,7 @@ class Options:
     sheet: str | int | None = None
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
+    numbers: tuple[str, ...] | None = None
     blocksize: int = BLOCKSIZE
 
     def __post_init__(self) -> None:
@@ -61,6 +62,11 @@ class Options:
             except ValueError:
                 continue
         return found
+
+    def needs_numbers(self, name: str) -> bool:
+        """Whether a stray word in a column is an error. `numbers` lists those; None means all."""
+        listed = {wanted.strip().casefold() for wanted in self.numbers or ()}
+        return self.numbers is None or name.strip().casefold() in listed
 
     def text_columns(self, names: list[str]) -> set[str]:
         """The columns that `text` names, whatever their case."""

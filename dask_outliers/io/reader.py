@@ -114,9 +114,13 @@ def open_table(
     sheet: str | int | None = None,
     missing: str | float | Iterable[str | float] | None = None,
     text: str | Iterable[str] | None = None,
+    numbers: Iterable[str] | None = None,
     blocksize: int | str | None = None,
 ) -> Table:
-    """As `read`, but return the kind of file and the notes with the frame."""
+    """As `read`, but return the kind of file and the notes with the frame.
+
+    If `numbers` names the columns that must hold them, stray words make any other one text.
+    """
     try:
         size = BLOCKSIZE if blocksize is None else parse_bytes(blocksize)
     except ValueError:
@@ -130,6 +134,7 @@ def open_table(
         sheet=sheet,
         missing=_words(missing),
         text=_words(text),
+        numbers=None if numbers is None else _words(numbers),
         blocksize=size,
     )
     source = Path(path).expanduser().absolute()
