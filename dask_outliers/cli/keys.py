@@ -79,8 +79,8 @@ class Keys:
             self.left_out[panel.unit] = identifiers.IDENTIFIER
         if wanted:
             self.warnings.append(
-                f"The file looks like a panel, but some values of {panel.unit!r} occur twice in one "
-                f"{panel.period!r}, so the rows are pooled. Remove those repeats and pass "
+                f"The file looks like a panel, but some values of {panel.unit!r} occur twice in "
+                f"one {panel.period!r}, so the rows are pooled. Remove those repeats and pass "
                 f"--period {panel.period}, or pass --period none."
             )
 

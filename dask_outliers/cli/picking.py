@@ -61,6 +61,16 @@ def _is_result(rows: pd.DataFrame, name: str) -> bool:
     return name.endswith("_status") and bool(rows[name].eq("observed").any())
 
 
+def _period_of(rows: pd.DataFrame, name: str) -> str | None:
+    """A period within which a column is constant, so that it describes no record."""
+    for other in filter(times.named_like_period, rows.columns):
+        per_period = rows[name].groupby(rows[other], observed=True).nunique()
+        repeated = 1 < len(per_period) <= rows[name].count() / ROWS_PER_VALUE
+        if repeated and per_period.max() == 1:
+            return other
+    return None
+
+
 def _objection(
     rows: pd.DataFrame, name: str, codes: Collection[float], unit: str | None
 ) -> str | None:
@@ -77,6 +87,8 @@ def _objection(
     whole = not (distinct % 1).any()
     if reason := times.objection(rows[name]) or identifiers.objection(rows, name):
         return reason
+    if period := _period_of(rows, name):
+        return f"constant within {period!r}"
     if whole and CODE.search(words(name)):
         return _NAMED_CODE
     repeated = len(values) >= ROWS_PER_VALUE * len(distinct)

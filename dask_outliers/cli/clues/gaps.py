@@ -21,6 +21,7 @@ _LEAST = 3  # cells; fewer are slips, which the model flags
 _LOW_END = 0.02  # the quantile that stands for the least value, whatever a few errors
 _FAR_ABOVE = 0.45  # the low end over the median: bodies keep above this, and amounts do not
 _BODY_ABOVE = 0.1  # the same for what is named like a body measure, which may be skewed
+_FAR_STEPS = 4  # of the column's grain, between 0 and its low end: no mere gap in a count
 _HEAP = 3.0  # times the count of the highest true values, which a thinning tail never reaches
 _TOP_LEVEL = 0.02  # a scale's top level has this share, where a count thins out
 _RARE = 0.1  # few questions are refused more often
@@ -109,6 +110,8 @@ def _zeros_are_gaps(rows: pd.DataFrame, name: str, ordered: Array) -> bool:
     if np.count_nonzero(ordered < 0) > n_zeros:
         return False
     low, middle = shapes.quantiles(others, _LOW_END, 0.5)
+    if low < _FAR_STEPS * np.diff(np.unique(others)).min():  # the start of a count
+        return False
     if _BODY.search(words(name)):
         return bool(low >= _BODY_ABOVE * middle)
     apart = low >= _FAR_ABOVE * middle and np.count_nonzero(others < low / 2) < n_zeros / _HEAP
@@ -150,6 +153,6 @@ def words_among_numbers(column: pd.Series) -> str | None:
     strays = cells[~numbers].value_counts().index[:_LEAST].tolist()
     which = f"such as {listing(strays)}" if strays else "as the note on reading it says"
     return (
-        f"{column.name!r} has other text among its numbers, {which}, so it is not checked as a number. "
+        f"{column.name!r} has other text among its numbers, {which}, so it is not checked. "
         f"If that means no answer, pass --missing {shlex.quote(','.join(strays) or 'WORD')}."
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dask_outliers.cli.clues.names import words
+from dask_outliers.cli.clues.names import CODE, words
 from dask_outliers.cli.clues.values import FEW_VALUES, MOSTLY, observed
 from dask_outliers.data.dtypes import holds_numbers
 from dask_outliers.numerics.arrays import Array
@@ -34,6 +34,7 @@ _TIME = re.compile(
 _STEP = re.compile(rf"^(t|time|visit|occasion|session|days|weeks|months){_NUMBER}$")
 _NAMED_YEAR = re.compile(rf"year|yr|\b({_YEAR}|yob|born|built|founded|cohort|time)\b")
 _NAMED_DATE = re.compile(r"(?<!to )(?<!up)(?<!candi)date\b|\b(dob|dt|datum|fecha|timestamp)\b")
+_NAMED_ID = re.compile(r"\b(case|hh|p)?id$")
 _DURATION = re.compile(r"\b(since|until|days|age|at|per)\b")
 _WRITTEN = (
     r"\d{4}[-/.]\d\d?\b|\d{4}[- ]?[QM]\d|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\1\d{2,4}\b|\d\d?:\d\d"
@@ -79,6 +80,8 @@ def _of_numbers(name: str, values: Array) -> str | None:
 def objection(column: pd.Series) -> str | None:
     """Why a column says when, and not how much."""
     name = words(str(column.name))
+    if not _TIME.search(name) and (CODE.search(name) or _NAMED_ID.search(name)):
+        return None  # a code may look like a year, and an id like a time
     if holds_numbers(column):
         values = observed(column)
         if _TIME.search(name) and not (values % 1).any():

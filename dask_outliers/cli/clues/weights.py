@@ -13,7 +13,14 @@ import pandas as pd
 
 from dask_outliers.cli.clues import identifiers, times
 from dask_outliers.cli.clues.names import DESIGN, SIZE, letters, words
-from dask_outliers.cli.clues.values import CLOSE, correlations, described_class, observed, varied
+from dask_outliers.cli.clues.values import (
+    CLOSE,
+    ROWS_PER_VALUE,
+    correlations,
+    described_class,
+    observed,
+    varied,
+)
 from dask_outliers.data.domains import grain
 from dask_outliers.data.dtypes import holds_numbers, to_floats
 from dask_outliers.numerics.arrays import Array
@@ -21,6 +28,7 @@ from dask_outliers.numerics.arrays import Array
 _LOOSE = 0.2  # a rank correlation that is enough with a height, which names its own kind
 _NARROW = 3.5  # the 95% point over the 5% point, which grown bodies stay below
 _FINE = 0.001  # a last decimal place that a scale seldom shows, and a division does
+_SPARSE = 50  # steps of the grid between usual neighbours; readings of a scale tie only when dense
 _AVERAGE_ONE = 0.03  # weights scaled to a mean of 1 keep it in a subset, to about this
 _LEAST_OTHERS = 2  # measurements; to follow none of fewer says little
 _LEAST_REPLICATES = 4  # fewer numbered weights are those of a few waves or forms
@@ -93,6 +101,15 @@ def _is_fine(values: Array) -> bool:
     return grain(values) <= _FINE
 
 
+def _is_by_class(values: Array) -> bool:
+    """Whether many rows share each value, though the values are far from filling their grid."""
+    distinct = np.unique(values)
+    if len(values) < ROWS_PER_VALUE * len(distinct):
+        return False
+    steps = np.rint(distinct / (grain(values) or _FINE)).astype(np.int64)
+    return bool(np.median(np.diff(steps)) > _SPARSE * np.gcd.reduce(steps))
+
+
 def _weighable(column: pd.Series) -> bool:
     """Whether the values are numbers, mostly not negative, and more than a yes or a no."""
     if not holds_numbers(column):
@@ -161,6 +178,8 @@ def _belief(
         return belief, "it varies as little as a body does"
     if _SHORT.fullmatch(short):
         return Belief.SURE, "named like a sampling weight"
+    if plain and _is_by_class(values):
+        return Belief.SURE, "named like a weight, and with the few odd values of weighting classes"
     if designed:
         return Belief.SURE, "named like a weight, in a file with a sample design"
     if _is_fine(values) or len(rho) >= _LEAST_OTHERS:
