@@ -16,8 +16,6 @@ from dask_outliers.errors import listing
 from dask_outliers.model.model import Model
 from dask_outliers.verbs import edits, imputation, scores
 
-_MARK = "\0"  # a prefix that no name in a file has
-
 
 def needed_numbers(options: Mapping[str, Any], model: Model | None) -> list[str]:
     """The columns that the options or a model name as numbers. A stray word makes others text."""
@@ -47,8 +45,7 @@ def free_prefix(frame: Frame, model: Model, fill: str) -> tuple[str, list[str]]:
     beside_keys = []
     if model.predicts:
         beside_all += [*imputation.added_names(model, ""), *["donor"] * (fill == "donor")]
-        marked = map(str, edits.columns(exam, prefix=_MARK))
-        beside_keys = [*(name[1:] for name in marked if name.startswith(_MARK)), *TYPED]
+        beside_keys = [*edits.table(exam)[1], *TYPED]
 
     def clashes(prefix: str) -> list[str]:
         found = [f"{prefix}{name}" for name in beside_all if f"{prefix}{name}" in known.columns]
