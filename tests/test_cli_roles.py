@@ -125,6 +125,15 @@ def test_a_panel_is_recognised_at_any_size_and_in_any_order(unit, n_units, by_pe
     assert said(found.choices, "'year'", "--period")
 
 
+def test_a_run_fits_the_panel_that_it_finds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    firms().to_csv("firms.csv", index=False)
+    run("firms.csv")
+    assert (summary()["id"], summary()["period"]) == ("firm", "year")
+    run("firms.csv", "--period", "none", out="pooled")
+    assert summary("pooled")["period"] is None
+
+
 def test_the_options_settle_a_panel():
     pooled = plan(firms(), period="none")
     assert (pooled.fit.get("period"), pooled.fit["columns"]) == (None, ["area", "sales"])
@@ -161,7 +170,7 @@ def test_zeros_and_codes_that_mean_missing_get_a_warning(people, rng):
         neck=people["neck"].mask(some, 0),
         wages=np.where(some, 0, rng.lognormal(8, 0.2, N).round()),
         visits=rng.poisson(4, N),
-        trust=np.where(some, 9, rng.integers(1, 6, N)),
+        trust=np.where(people.index % 10 == 1, 9, rng.integers(1, 6, N)),
         age=np.where(some, 99, rng.integers(18, 90, N)),
     )
     codes, zeros = plan(frame).warnings

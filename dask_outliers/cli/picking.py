@@ -24,6 +24,8 @@ _BLOCK_ROWS = 1_000_000  # bounds the memory of their hashes
 _FEW_CLASSES = 50  # of a usual list of codes; more are too rare each for a model to learn
 _LEAST_FILLED = 0.25  # of the fullest column; a sparser one would be mostly made up by its fills
 _MANY_ZEROS = 0.2  # such a spike bends a normal's centre and spread
+# What the default method adds to the scores.
+_SCORES = ("outlier", "outlier_score", "n_observed", "distance2", "p_value", "posterior")
 # Why a column is no measurement, though it may be a count, a scale or a category.
 _NO_NUMBERS = "not numbers"
 _NAMED_CODE = "named like a code"
@@ -55,8 +57,8 @@ def _is_nested(column: pd.Series) -> bool:
 
 def _is_result(rows: pd.DataFrame, name: str) -> bool:
     """Whether a column is a flag, a score or a status such as a run writes."""
-    stem, found, _ = name.partition("outlier")
-    if found and f"{stem}outlier_score" in rows.columns:
+    prefixes = [name.removesuffix(score) for score in _SCORES if name.endswith(score)]
+    if any(f"{prefix}outlier_score" in rows.columns for prefix in prefixes):
         return True
     return name.endswith("_status") and bool(rows[name].eq("observed").any())
 

@@ -110,10 +110,11 @@ def _doubts(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> Itera
                 f"{name!r} is not checked, since its values look like dates as a spreadsheet "
                 f"stores them. If they are amounts, pass --kinds {name}=amount."
             )
-        elif reason in (picking.TOO_MANY_LABELS, picking.FREE_TEXT):
-            named = name in text or identifiers.named_like_id(name)
-            if not named and (doubt := gaps.words_among_numbers(rows[name])):
-                yield doubt
+    wordy = (picking.TOO_MANY_LABELS, picking.FREE_TEXT)
+    for name in [*plan.fit["columns"], *(n for n, why in plan.left_out.items() if why in wordy)]:
+        meant = name in (*text, *plan.fit["kinds"]) or identifiers.named_like_id(name)
+        if not meant and (doubt := gaps.words_among_numbers(rows[name])):
+            yield doubt
 
 
 def _pick_columns(

@@ -80,7 +80,8 @@ def _sort(name: str, tally: Tally, options: Options, findings: Findings) -> str:
     if numbers >= words and options.needs_numbers(name):
         raise DataError(message)
     if 20 * numbers >= words:
-        findings.doubts.append(f"{message} It is read as text.")
+        said = findings.doubts if options.needs_numbers(name) else findings.notes
+        said.append(f"{message} It is read as text.")
     else:
         findings.notes.append(f"Column {name!r} is text, though {numbers:,} cell(s) are numbers.")
     return "string"

@@ -423,10 +423,10 @@ def find_equations(
         if len(found) == before:
             break
     for whole in _WHOLES:
-        while equation := search.shares(np.flatnonzero(left), whole):
-            column, row = _pivot(equation, pivots, np.nansum(np.abs(values), axis=1) * targets)
-            left[equation.members] = False
+        while total := search.shares(np.flatnonzero(left), whole):
+            column, row = _pivot(total, pivots, np.nansum(np.abs(values), axis=1) * targets)
+            left[total.members] = False
             if column >= 0:
                 pivots.append((column, row))
-                found.append((column, equation))
+                found.append((column, total))
     return found

@@ -24,6 +24,7 @@ _BODY_ABOVE = 0.1  # the same for what is named like a body measure, which may b
 _FAR_STEPS = 4  # of the column's grain, between 0 and its low end: no mere gap in a count
 _HEAP = 3.0  # times the count of the highest true values, which a thinning tail never reaches
 _TOP_LEVEL = 0.02  # a scale's top level has this share, where a count thins out
+_SOME_NUMBERS = 0.05  # of a column's cells; free text has fewer that are numbers
 _RARE = 0.1  # few questions are refused more often
 _NAMED = 8  # columns in one warning, as in any other listing
 _BODY = re.compile(
@@ -58,8 +59,9 @@ def _end_codes(ordered: Array) -> list[float]:
     """Codes just beyond the answers: 9 on a scale to 5, 99 among ages, -1 among amounts."""
     values, counts = np.unique(ordered, return_counts=True)
     found = []
-    if len(values) > FEW_VALUES and values[0] == -1 and values[1] >= 0 and counts[0] >= _LEAST:
-        found.append(-1.0)
+    if len(values) > FEW_VALUES and values[0] == -1 and values[1] >= 0:
+        runs_on = values[1] == 0 and values[2] <= 1 and counts[0] < counts[2]  # a thinning tail
+        found += [-1.0] * bool(counts[0] >= _LEAST and not runs_on)
     for first in range(len(values) - 1, 1, -1):
         if not _TOP_CODE.fullmatch(f"{values[first]:.15g}"):
             break
@@ -146,13 +148,13 @@ def words_among_numbers(column: pd.Series) -> str | None:
     if not len(cells) or not types.is_string_dtype(cells):
         return None
     numbers = cells.str.fullmatch(_NUMBER).astype(bool)
-    if numbers.mean() < 0.5 or cells[numbers].nunique() <= FEW_VALUES:
+    if numbers.mean() < _SOME_NUMBERS or cells[numbers].nunique() <= FEW_VALUES:
         return None
     if cells.str.match(r"0\d").any() or cells[numbers].str.fullmatch(_SERIAL).all():
         return None
     strays = cells[~numbers].value_counts().index[:_LEAST].tolist()
     which = f"such as {listing(strays)}" if strays else "as the note on reading it says"
     return (
-        f"{column.name!r} has other text among its numbers, {which}, so it is not checked. "
+        f"{column.name!r} has other text among its numbers, {which}, so it is read as text. "
         f"If that means no answer, pass --missing {shlex.quote(','.join(strays) or 'WORD')}."
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from dask_outliers.cli.clues import times
-from dask_outliers.cli.clues.names import words
+from dask_outliers.cli.clues.names import CODE, words
 from dask_outliers.cli.clues.values import MOSTLY, is_whole, observed, stands_alone
 from dask_outliers.data.dtypes import holds_numbers, to_floats
 
@@ -118,6 +118,7 @@ def find_id(rows: pd.DataFrame, taken: Collection[str]) -> str | None:
     whole = [name for name in real if is_whole(rows[name])]
     named = [name for name in real if named_like_id(name) and name in (*text, *whole)]
     numbered = [name for name in whole if objection(rows, name) == IDENTIFIER]
+    numbered += [name for name in whole if CODE.search(words(name))]
     units = [name for name in (*numbered, *text) if named_like_unit(name)]
     dates = [name for name in text if times.objection(rows[name])]
     text = [name for name in text if name not in dates]

@@ -16,6 +16,7 @@ CODE = re.compile(
     r"\b(code|fips|nace|naics|isic|sic|isco|nuts)\b|(fips|fip|code)$"
     r"|^(region|state|county|district|province|canton|commune|municipality|country)( \d+)?$"
     r"|^(sector|industry|occupation|race|ethnicity|religion|marital|marital status)( \d+)?$"
+    r"|^(birthplace|nationality|language|geo)$"
     rf"|{DESIGN.pattern}"
 )
 #: Sizes of a body or a thing, beside which a weight is one too.

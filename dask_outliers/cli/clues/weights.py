@@ -115,7 +115,7 @@ def _weighable(column: pd.Series) -> bool:
     if not holds_numbers(column):
         return False
     values = observed(column)
-    return len(np.unique(values[values > 0])) > 1 and np.mean(values >= 0) > _COVERED
+    return len(np.unique(values[values > 0])) > 1 and bool(np.mean(values >= 0) > _COVERED)
 
 
 def replicates(rows: pd.DataFrame, main: str | None = None) -> list[str]:
