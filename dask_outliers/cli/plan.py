@@ -74,7 +74,7 @@ def _pick_keys(plan: Plan, rows: pd.DataFrame, options: Mapping[str, Any]) -> Ke
             raise DataError("--period needs a column that names each unit. Name it with --id.")
         keys.pick_unit(rows, untold(), fit["period"])
     else:
-        pooled = matched or options.get("period") or (options.get("id") and "id" not in fit)
+        pooled = options.get("period") or (options.get("id") and "id" not in fit)
         keys.pick_panel(rows, untold(), fit.get("id"), wanted=not pooled)
     if options.get("id") is None and "id" not in keys.roles:
         keys.pick_id(rows, untold(), matched=matched)

@@ -20,6 +20,8 @@ _LEAST_UNITS = 5  # fewer are classes, such as the sexes, or a few series side b
 _LEAST_RETURNS = 0.2  # other rows of a row's unit, on average; a few repeats are mere duplicates
 _EVIDENCE = 10.0  # clashes that chance would give; it gives none in one file of 20,000
 _FILLED = 0.5  # of the periods, for a unit; members of a household fill few years of birth
+_APART = 1 / 3  # of a unit's pairs of rows; with two periods, half or more lie in different ones
+_MOST_TOGETHER = 12  # rows of a unit in one period, as of months in a year; more make it a class
 _DUPLICATES = 0.05  # of the clashes that chance would give: so few are slips in a panel
 
 
@@ -117,7 +119,9 @@ def returning_id(rows: pd.DataFrame, free: Sequence[str], period: str) -> str | 
     """A column named like an id whose values recur in other periods, if not once in each."""
     for name in filter(identifiers.named_like_id, _units(rows, free)):
         pairs = _pairs(rows, [name])
-        apart = pairs - _pairs(rows, [name, period])
-        if name != period and apart >= pairs / 3 and _returns(rows, apart) >= _LEAST_RETURNS:
+        together = _pairs(rows, [name, period])
+        apart = pairs - together
+        recurs = apart >= _APART * pairs and _returns(rows, apart) >= _LEAST_RETURNS
+        if name != period and recurs and _returns(rows, together) < _MOST_TOGETHER:
             return name
     return None
