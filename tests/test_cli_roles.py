@@ -204,3 +204,10 @@ def test_coarse_shares_add_up_and_unrelated_rates_do_not(rng, whole):
     ((_, equation),) = find_equations(shares, np.ones(6, bool))
     assert (equation.weights.tolist(), equation.constant) == ([1] * 6, whole)
     assert find_equations(rng.permuted(shares, axis=1), np.ones(6, bool)) == []
+
+
+def test_a_dummy_is_no_factor_of_a_square(people, rng):
+    age = rng.integers(18, 80, N)
+    people.assign(age=age, square=age**2, owns=rng.integers(0, 2, N)).to_csv("p.csv", index=False)
+    run("p.csv")
+    assert not said(summary()["warnings"], "exact relation", "owns")

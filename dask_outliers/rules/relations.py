@@ -138,6 +138,8 @@ def find_formulas(cells: Cells, left_out: Sequence[int], steps: Array) -> list[R
     """The products and ratios among the columns that are not `left_out`."""
     values = np.where(np.abs(cells.amounts) < HUGE, cells.amounts, np.nan)[:, few_rows(len(cells))]
     values[list(left_out)] = np.nan
+    # The search reads only values other than 0, where a dummy is a factor of every product.
+    values[[len(np.unique(column[np.abs(column) > 0])) < 2 for column in values]] = np.nan
     found = find_products(values, steps, np.arange(len(values)) < len(cells.outside))
     return [Relation(each, each.lead, _spread(values[each.lead])) for each in found]
 
