@@ -17,7 +17,7 @@ import pytest
 from typer.testing import CliRunner
 
 import dask_outliers
-from dask_outliers.cli import commands, tables
+from dask_outliers.cli import inputs, tables
 from dask_outliers.io import output
 from dask_outliers.methods.registry import METHODS
 from dask_outliers_cli import app
@@ -116,7 +116,7 @@ def test_text_is_inert_and_negative_numbers_stay_numbers(firms):
     firms.loc[207, "firm_id"], firms.loc[3, "firm_id"] = "=1+1", "@SUM(A1)"
     firms.rename(columns={"wages": "=2+2"}).to_csv("firms.csv", index=False)
     run("firms.csv")
-    for name in output.TABLES:
+    for name in ("scores", "edits", "imputed"):
         with open(f"out/{name}.csv", newline="") as file:
             cells = {cell for row in csv.reader(file) for cell in row}
         assert {"'=1+1", "'=2+2"} <= cells
@@ -230,7 +230,7 @@ def test_the_demo_finds_a_real_error_and_spares_a_true_extreme():
     short, tall = 100261, 96471  # both said 79 inches; they are 156 and 198 cm
     assert str(short) in call("demo")
     scores, edits, imputed = (
-        pd.read_csv(f"demo-output/{name}.csv", index_col="person") for name in output.TABLES
+        pd.read_csv(f"demo-output/{name}.csv", index_col="person") for name in output.TABLES[:3]
     )
     assert scores.loc[[short, tall], "outlier"].tolist() == [True, False]
     edit = edits[edits["rank"] == 1].loc[short]
@@ -245,7 +245,7 @@ def test_all_outputs_come_from_one_pass_and_match_the_library(firms, monkeypatch
     run("firms.csv")
     model, reads = dask_outliers.load("out/model.json"), []
     firms.to_parquet("firms.parquet")
-    opened = commands._open
+    opened = inputs.opened
 
     def counted(*given):
         source = opened(*given)
@@ -253,7 +253,7 @@ def test_all_outputs_come_from_one_pass_and_match_the_library(firms, monkeypatch
         frame = parts.map_partitions(lambda part: reads.append(len(part)) or part, meta=parts._meta)
         return replace(source, frame=frame)
 
-    monkeypatch.setattr(commands, "_open", counted)
+    monkeypatch.setattr(inputs, "opened", counted)
     call(
         "score", "firms.parquet", "--model", "out/model.json", "--out", "all", "--outliers", "edit"
     )

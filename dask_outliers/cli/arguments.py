@@ -23,6 +23,8 @@ DIALECT = ("encoding", "sep", "decimal", "thousands", "header", "sheet")
 _READING = (*DIALECT, "text")
 _RULES = ("rules", "bounds", "reliability")
 _FLAGS = {"missing_values": "missing"}
+#: The reader spells an option both ways.
+_BOTH = re.compile(r"""\w+=(?:'[^']*'|"[^"]*"|\d+) \((--\w+ (?:'[^']*'|[^\s()]+))\)""")
 _KEYWORD = re.compile(
     r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
     r"|period|previous|decisions"
@@ -39,7 +41,7 @@ def in_flags(message: str) -> str:
         gap = " " if listed or re.match(r"[\w'\"]", following or "") else ""
         return f"--{_FLAGS.get(name, name).replace('_', '-')}{gap}{listed or ''}"
 
-    return _KEYWORD.sub(flag, message)
+    return _KEYWORD.sub(flag, _BOTH.sub(r"\1", message))
 
 
 def spelt(name: str, known: Iterable[str]) -> str | None:

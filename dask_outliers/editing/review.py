@@ -275,6 +275,7 @@ def _stale(pairs: list[tuple[Decision, _Record]]) -> list[str]:
     return [
         f"{len(pairs):,} decisions are stale, and are left out: their cells have changed since. "
         f"First {decision.line}, where {decision.variable.name!r} was "
-        f"{text(decision.old) or 'blank'} and is now {text(record.values[decision.variable.name]) or 'blank'}. Review those cells again."
+        f"{text(decision.old) or 'blank'} and is now "
+        f"{text(record.values[decision.variable.name]) or 'blank'}. Review those cells again."
         for decision, record in pairs[:1]
     ]
