@@ -59,7 +59,7 @@ def test_the_report_describes_populations_kinds_and_rules(model, tmp_path, monke
     assert set(table(html, 'class="totals"')) == set(NUMBERS)
     status = NEXT.outliers.impute(model, outliers="edit")["tenure_status"]
     counts = [str((status == kind).sum()) for kind in ("edited", "imputed")]
-    assert table(html, 'id="categories"')["tenure"] == counts
+    assert table(html, 'class="quality"')["tenure"][3::-3] == counts
     assert "<mark>&lt;b&gt;ownr</mark> → <ins>owner</ins>" in html
 
 
