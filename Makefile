@@ -4,8 +4,8 @@ VENV ?= .venv
 OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
 PYTEST := -m pytest --numprocesses 2
-# A quick part of the suite, from reading to the report. `OLDEST_TESTS=tests` runs it all.
-OLDEST_TESTS ?= tests/test_cli.py tests/test_engine.py
+# `OLDEST_TESTS=tests/test_cli.py` runs only a part of the suite on the oldest dependencies.
+OLDEST_TESTS ?= tests
 # The method that `make accuracy DATA=folder` scores.
 METHOD ?= auto
 

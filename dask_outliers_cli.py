@@ -4,7 +4,6 @@ This module lies outside the package so that `--help` need not wait for pandas a
 """
 
 from importlib import import_module, metadata
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -43,8 +42,8 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 One = str | None
 Many = list[str] | None
-File = Annotated[str, typer.Argument(metavar="FILE", help="A file, a folder or a quoted glob.")]
-Out = Annotated[Path, _option("DIR", "The folder for the results.", "--out", "-o")]
+File = Annotated[str, typer.Argument(metavar="FILE", help="A file, folder, quoted glob or URL.")]
+Out = Annotated[str, _option("DIR", "The folder or URL for the results.", "--out", "-o")]
 Missing = Annotated[Many, _option("CODES", "Codes or words for no answer: -99, n/a, wages=-9.")]
 Outliers = Annotated[
     str, _option("MODE", "In the imputed file: keep (the default), edit, winsorize or replace.")
@@ -59,9 +58,12 @@ Reliability = Annotated[
 Bounds = Annotated[
     Many, _option("A=LOW:HIGH", "Short for two rules: age=0:120, or age=0: for one.")
 ]
-Model = Annotated[Path, _option("FILE", "The model.json of an earlier run.", "--model", "-m")]
+Model = Annotated[str, _option("FILE", "The model.json of an earlier run.", "--model", "-m")]
 FurtherMissing = Annotated[Many, _option("CODES", "Further codes or words for no answer.")]
 Previous = Annotated[One, _option("FILE", "Last period's file, matched on the id.")]
+Format = Annotated[
+    One, _option("NAME", "csv, parquet, xlsx, sav or dta; or same, to write imputed as FILE is.")
+]
 Prefix = Annotated[str, _option("TEXT", "Goes before the name of each new column.")]
 Scheduler = Annotated[
     str, _option("WHERE", "threads (the default), cluster for a local one, or an address.")
@@ -132,6 +134,7 @@ def run(
     seed: Annotated[int, _option("N", "Seeds the fit's sample, and the draws.")] = 0,
     outliers: Outliers = "keep",
     fill: Fill = "auto",
+    format: Format = None,
     prefix: Prefix = "",
     scheduler: Scheduler = "threads",
     no_report: NoReport = False,
@@ -161,6 +164,7 @@ def score(
     bounds: Bounds = None,
     outliers: Outliers = "keep",
     fill: Fill = "auto",
+    format: Format = None,
     prefix: Prefix = "",
     scheduler: Scheduler = "threads",
     no_report: NoReport = False,
@@ -194,6 +198,7 @@ def apply(
     bounds: Bounds = None,
     outliers: Outliers = "keep",
     fill: Fill = "auto",
+    format: Format = None,
     prefix: Prefix = "",
     scheduler: Scheduler = "threads",
     no_report: NoReport = False,
@@ -217,9 +222,7 @@ def methods(context: typer.Context) -> None:
 
 
 @app.command()
-def demo(
-    context: typer.Context, out: Out = Path("demo-output"), no_report: NoReport = False
-) -> None:
+def demo(context: typer.Context, out: Out = "demo-output", no_report: NoReport = False) -> None:
     """Check an example survey. Results go to demo-output."""
     _do("demo", context)
 

@@ -9,6 +9,7 @@ from dask_outliers import datasets
 from dask_outliers.accessors import Outliers
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.io.reader import read
+from dask_outliers.io.writer import write
 from dask_outliers.methods.bacon import BaconEEM
 from dask_outliers.methods.cellwise import Cellwise
 from dask_outliers.methods.contaminated import ContaminatedNormal
@@ -56,4 +57,5 @@ __all__ = [
     "load",
     "pool",
     "read",
+    "write",
 ]

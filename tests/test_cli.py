@@ -18,7 +18,8 @@ from typer.testing import CliRunner
 
 import dask_outliers
 from dask_outliers.cli import inputs, tables
-from dask_outliers.io import output
+from dask_outliers.files import Place
+from dask_outliers.io import csv_writer, output
 from dask_outliers.methods.registry import METHODS
 from dask_outliers_cli import app
 
@@ -164,12 +165,12 @@ def test_a_full_disk_leaves_the_earlier_output(step, monkeypatch):
     run("firms.csv")
     before, owner, name = (
         contents(),
-        *((output, "_write_csv") if step == "write" else (Path, "touch")),
+        *((csv_writer, "lines") if step == "write" else (Place, "replace")),
     )
     real, calls = getattr(owner, name), iter(range(100))
 
     def filling(*given, **options):
-        if next(calls) >= 2:
+        if (step == "write" or given[1].parent.name == "out") and next(calls) == 2:
             raise OSError(errno.ENOSPC, "No space left on device")
         return real(*given, **options)
 
@@ -249,9 +250,9 @@ def test_all_outputs_come_from_one_pass_and_match_the_library(firms, monkeypatch
 
     def counted(*given):
         source = opened(*given)
-        parts = source.frame.repartition(npartitions=3)
+        parts = source.whole.repartition(npartitions=3)
         frame = parts.map_partitions(lambda part: reads.append(len(part)) or part, meta=parts._meta)
-        return replace(source, frame=frame)
+        return replace(source, whole=frame)
 
     monkeypatch.setattr(inputs, "opened", counted)
     call(
@@ -338,7 +339,8 @@ def test_parquet_files_that_differ_in_type_give_one_type(firms, later, order):
 def test_nested_columns_and_an_index_that_is_also_a_column(firms):
     firms.assign(tags=[[1, 2]] * 300).to_parquet("odd.parquet")
     firms.set_index("firm_id", drop=False).to_parquet("twice.parquet")
-    assert "without the index" in run("twice.parquet", status=2)
+    run("twice.parquet", out="twice")
+    assert list(pd.read_parquet("twice/scores.parquet"))[:6] == [*firms.columns, "outlier"]
     run("odd.parquet")
     assert (summary()["columns"], summary()["left_out"]["tags"]) == (
         [*FIGURES, "kind"],

@@ -16,7 +16,9 @@ from helpers import correlated, gap
 
 from dask_outliers.cli.tables import write_tables
 from dask_outliers.editing.review import Review
+from dask_outliers.io.formats import Formats
 from dask_outliers.io.output import drafting
+from dask_outliers.io.stored import Origin
 from dask_outliers.numerics.gaussian import Moments
 
 pytestmark = pytest.mark.usefixtures("small_sample")
@@ -145,7 +147,14 @@ def test_a_worker_killed_during_a_run_changes_no_output(client, tmp_path):
     for name, frame in ("calm", FRAME), ("killed", eventful(tmp_path, 1, lambda: os._exit(1))):
         with drafting(tmp_path / name, [], overwrite=False) as drafts:
             found, _ = write_tables(
-                Review(frame, [], []), model, drafts, "csv", outliers="edit", fill="auto", prefix=""
+                Review(frame, [], []),
+                model,
+                drafts,
+                Origin(),
+                Formats.asked("csv", Origin()),
+                outliers="edit",
+                fill="auto",
+                prefix="",
             )
         assert found.counts["rows"] == len(FRAME)
     assert (tmp_path / "read-2").exists()

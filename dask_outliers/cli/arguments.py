@@ -27,7 +27,7 @@ _FLAGS = {"missing_values": "missing"}
 _BOTH = re.compile(r"""\w+=(?:'[^']*'|"[^"]*"|\d+) \((--\w+ (?:'[^']*'|[^\s()]+))\)""")
 _KEYWORD = re.compile(
     r"(?<![\w'-])(missing_values|not_applicable|columns|weights|by|covariates|transform|id|prefix"
-    r"|period|previous|decisions"
+    r"|period|previous|decisions|format"
     r"|kinds|rules|reliability|fill|outliers|max_iter|seed|missing|encoding|sep|decimal|thousands|header|sheet|text)"
     r"=(?:\[(.*?)\]|(?=(\S?)))"
 )
@@ -150,13 +150,13 @@ def next_decisions(options: Mapping[str, Any]) -> str:
 
 def sequel(options: Mapping[str, Any]) -> str:
     """The command that carries out the decisions on a run with these options."""
-    out = Path(options["out"])
-    words = [options["file"], "--model", options.get("model") or out / "model.json"]
+    out = options["out"].rstrip("/\\")
+    words = [options["file"], "--model", options.get("model") or f"{out}/model.json"]
     for file in [*options.get("decisions", ()), next_decisions(options)]:
         words += ["--decisions", file]
     # What a fit was told is in its model.
     fitted = "model" not in options
-    for name in (*_READING, "previous", "prefix", *(() if fitted else _RULES)):
+    for name in (*_READING, "previous", "prefix", "format", *(() if fitted else _RULES)):
         given = options.get(name) or ()
         for value in given if isinstance(given, list | tuple) else [given]:
             words += [f"--{name}", value]

@@ -5,10 +5,10 @@ from __future__ import annotations
 import contextlib
 import errno
 import logging
+import posixpath
 import signal
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 from dask_outliers.accessors import Outliers
@@ -17,6 +17,7 @@ from dask_outliers.cli.demo import example
 from dask_outliers.cli.plan import Plan, make_plan
 from dask_outliers.cli.results import Input, write_results
 from dask_outliers.cli.tables import FILLS
+from dask_outliers.editing import statuses
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
 from dask_outliers.errors import (
@@ -27,8 +28,11 @@ from dask_outliers.errors import (
     NoPanelError,
     check_choice,
 )
+from dask_outliers.files import locate
 from dask_outliers.fitting.given import extended
-from dask_outliers.io.output import DEMO_INPUT, Drafts, drafting
+from dask_outliers.io.formats import Formats
+from dask_outliers.io.output import DEMO_INPUT, SUMMARY, Drafts, drafting
+from dask_outliers.io.stored import Origin
 from dask_outliers.methods.base import Method
 from dask_outliers.model.model import Model, load
 from dask_outliers.rules.collection import as_rules
@@ -69,6 +73,10 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
     if not len(rows):
         raise DataError(f"{source.title} has no rows.")
     plan = make_plan(rows, options, whole_files=method.whole_files)
+    for own in source.formats:
+        own.check(
+            schema(source.frame), 0, statuses.names(plan.fit["columns"], options.get("prefix", ""))
+        )
     frame = allowances.weighable(source.frame, plan.fit.get("weights"))
     while True:
         try:
@@ -93,7 +101,7 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
 
 
 def _drafting(options: Options) -> contextlib.AbstractContextManager[Drafts]:
-    return drafting(Path(options["out"]), inputs.paths(options), overwrite=options["overwrite"])
+    return drafting(options["out"], inputs.paths(options), overwrite=options["overwrite"])
 
 
 def _run(options: Options, flags: Sequence[str]) -> Options:
@@ -123,21 +131,20 @@ def _demo(options: Options) -> Options:
     frame, title, own = example()
     console.say(f"{title}.\nThe first run compiles, which takes a while.\n")
     options = options | own
-    sequel = arguments.sequel(options | {"file": Path(options["out"]) / DEMO_INPUT})
-    source = Input(frame, title, "csv", "dask-outliers demo", sequel)
-    with drafting(
-        Path(options["out"]), [], overwrite=_holds_a_demo(Path(options["out"]))
-    ) as drafts:
-        drafts.path(DEMO_INPUT).write_text(frame.to_csv(index=False), encoding="utf-8")
+    sequel = arguments.sequel(options | {"file": posixpath.join(options["out"], DEMO_INPUT)})
+    formats = Formats.asked(None, Origin())
+    source = Input(frame, frame, title, Origin(), formats, "dask-outliers demo", sequel)
+    with drafting(options["out"], [], overwrite=_holds_a_demo(options["out"])) as drafts:
+        drafts.path(DEMO_INPUT).write_bytes(frame.to_csv(index=False).encode())
         model, plan = _fit(source, arguments.method("auto", (), ()), options)
         return write_results(
             source, model, plan, drafts, options | {"outliers": "edit", "fill": "auto"}
         )
 
 
-def _holds_a_demo(out: Path) -> bool:
+def _holds_a_demo(out: str) -> bool:
     """The demo replaces its own results, and no others."""
-    summary = out / "summary.json"
+    summary = locate(out) / SUMMARY
     return summary.is_file() and b'"command": "dask-outliers demo"' in summary.read_bytes()
 
 

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import glob
-import os
 import shlex
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dask_outliers.cli import allowances, arguments
@@ -18,41 +14,51 @@ from dask_outliers.data.dtypes import holds_numbers
 from dask_outliers.data.layout import Layout
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.errors import DataWarning
+from dask_outliers.files import Place, locate, matching
 from dask_outliers.io.decisions import read_decisions
+from dask_outliers.io.formats import Formats
 from dask_outliers.io.reader import Table, open_table
+from dask_outliers.io.stored import Stored
 from dask_outliers.model.model import Model
 
 Options = Mapping[str, Any]
 
 
-def paths(options: Options) -> list[Path]:
+def paths(options: Options) -> list[Place]:
     """The files that the results must not replace."""
     names = [options.get(name) for name in ("file", "previous", "rules", "model")]
-    found: list[Path] = []
-    for name in filter(None, [*names, *options.get("decisions", ())]):
-        path = Path(name).expanduser()
-        matches = [path] if os.path.exists(path) else glob.glob(str(path), recursive=True)
-        found += map(Path, matches)
-    return found
+    names = [*names, *options.get("decisions", ())]
+    return [place for name in filter(None, names) for place in matching(name)]
+
+
+def _answers(options: Options, model: Model | None) -> list[tuple[str, float]]:
+    """The codes that are not applicable. A file may have declared them missing."""
+    if model is not None:
+        variables = model.layout.roles.variables
+        return [(str(each.name), code) for each in variables for code in each.not_applicable]
+    items = (item.rpartition("=") for item in arguments.split(options.get("not_applicable")))
+    return [(name, float(code)) for name, _, code in items if arguments.number(code) is not None]
 
 
 def _table(
-    file: str, options: Options, missing: Sequence[str], text: Sequence[str], numbers: list[str]
+    file: str, options: Options, text: Sequence[str], **given: Any
 ) -> tuple[Table, list[str]]:
     """The opened file, and the reader's doubts."""
     dialect = {name: options[name] for name in arguments.DIALECT}
-    path = os.path.abspath(os.path.expanduser(file))  # workers start elsewhere
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         text = [*arguments.split(options["text"]), *text]
-        table = open_table(path, **dialect, missing=missing, text=text, numbers=numbers)
-    frame = table.frame
-    if any(name is not None for name in schema(frame).index.names):
-        frame = frame.reset_index()
-    if not all(isinstance(name, str) for name in frame.columns):
-        frame = frame.rename(columns=str)
-    table = replace(table, frame=frame.persist() if frame.npartitions == 1 else frame)
+        table = open_table(file, **dialect, text=text, row_numbers=False, **given)
     return table, [str(one.message) for one in caught if one.category is DataWarning]
+
+
+def _frames(stored: Stored) -> tuple[Frame, Frame]:
+    """The parsed columns, and those with the cells as read. A small file is read just once."""
+    whole = stored.frame(list(stored.meta.columns))
+    if whole.npartitions > 1:
+        return stored.frame(stored.names), whole
+    whole = whole.persist()
+    return whole[stored.names], whole
 
 
 def _spelt_as(frame: Frame, names: Sequence[Any]) -> Frame:
@@ -78,21 +84,28 @@ def opened(options: Options, model: Model | None = None) -> Input:
         missing = [item for item in missing if not arguments.is_code(item)]
     text = [] if model is None else _text_keys(model.layout)
     numbers = allowances.needed_numbers(options, model)
-    table, doubts = _table(options["file"], options, missing, text, numbers)
-    frame = table.frame
+    codes = {"missing": missing, "answers": _answers(options, model)}
+    table, doubts = _table(options["file"], options, text, numbers=numbers, **codes)
+    stored = table.stored
+    formats = Formats.asked(options["format"], stored.origin)
+    frame, whole = _frames(stored)
     if model is not None:
-        frame = _spelt_as(frame, [*model.layout.roles.fitted, *model.layout.roles.identity])
+        names = [*model.layout.roles.fitted, *model.layout.roles.identity]
+        frame, whole = (_spelt_as(own, names) for own in (frame, whole))
+    formats.imputed.check(schema(frame), stored.starts[-1])
     previous = None
     if options.get("previous"):
         if model is None and not options.get("columns"):  # any of these may come to be checked
             numbers = [name for name, column in schema(frame).items() if holds_numbers(column)]
-        earlier, more = _table(options["previous"], options, missing, [], numbers)
-        previous = _spelt_as(earlier.frame, list(frame.columns))
+        earlier, more = _table(options["previous"], options, [], numbers=numbers, **codes)
+        previous = _spelt_as(_frames(earlier.stored)[0], list(frame.columns))
         doubts += more
     return Input(
         frame=frame,
-        title=Path(os.path.abspath(os.path.expanduser(options["file"]))).name,
-        kind="csv" if table.kind in ("csv", "excel") else "parquet",
+        whole=whole,
+        title=locate(options["file"]).name,
+        origin=stored.origin,
+        formats=formats,
         command=shlex.join(["dask-outliers", *sys.argv[1:]]),
         sequel=arguments.sequel(options),
         notes=tuple(map(arguments.in_flags, table.notes)),

@@ -38,7 +38,7 @@ TOO_MANY_LABELS = "too many different values for a category"
 
 def _sample(rows: pd.DataFrame, offset: int, size: int) -> Kept:
     """The rows whose positions hash lowest, which no partitioning changes."""
-    positions = np.arange(offset, offset + len(rows))
+    positions = np.arange(offset, offset + len(rows), dtype=np.int64)
     return Kept.of(pd.util.hash_array(positions), positions, rows, size)
 
 

@@ -15,7 +15,9 @@ from dask_outliers.cli.plan import Plan, by_reason
 from dask_outliers.editing.decisions import WORDS
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.fitting.given import mostly_failed
-from dask_outliers.io.output import NAMES, Drafts
+from dask_outliers.io.formats import Formats
+from dask_outliers.io.output import SUMMARY, Drafts
+from dask_outliers.io.stored import Origin
 from dask_outliers.model.model import Model
 from dask_outliers.report import description
 from dask_outliers.report.findings import Gatherer
@@ -35,12 +37,15 @@ _TREATED = {
 class Input:
     """An opened file, with last period's and the rounds of `decisions` on it.
 
-    `kind` is that of its outputs. `command` repeats the run, and `sequel` carries out its review.
+    `whole` is the `frame` with its cells as read in the annex. `command` repeats the run, and
+    `sequel` carries out its review.
     """
 
     frame: Frame
+    whole: Frame
     title: str
-    kind: str
+    origin: Origin
+    formats: Formats
     command: str
     sequel: str
     notes: tuple[str, ...] = ()
@@ -76,12 +81,14 @@ def write_results(
     treatment = {name: options[name] for name in ("outliers", "fill")}
     treatment["prefix"] = options.get("prefix", "")
     reported = model.predicts and not options["no_report"]
-    review = in_context(source.frame, model, source.previous, source.decisions)
+    review = in_context(source.whole, model, source.previous, source.decisions)
     if not treatment["prefix"]:
         treatment["prefix"], said = allowances.free_prefix(review.frame, model, options["fill"])
         plan.choices += said
     gatherer = Gatherer(schema(source.frame), model) if reported else None
-    found, gathered = tables.write_tables(review, model, drafts, source.kind, gatherer, **treatment)
+    found, gathered = tables.write_tables(
+        review, model, drafts, source.origin, source.formats, gatherer, **treatment
+    )
     model.save(drafts.path("model.json"))
     model.rules.write(drafts.path("rules.txt"))
     cautions = [*source.doubts, *map(arguments.in_flags, review.doubts), *plan.warnings]
@@ -163,7 +170,7 @@ def write_results(
         words = [decision.word for decision in review.decisions]
         summary["decisions"] = {word: words.count(word) for word in WORDS}
     summary["worst"] = [{k: _finite(v) for k, v in record.items()} for record in found.worst]
-    summary["files"] = [*(name for name in NAMES if drafts.path(name).exists()), "summary.json"]
+    summary["files"] = [*drafts.ready, SUMMARY]
     text = json.dumps(summary, indent=2, ensure_ascii=True, default=str)
-    drafts.path("summary.json").write_text(text + "\n", encoding="utf-8")
+    drafts.path(SUMMARY).write_bytes(f"{text}\n".encode())
     return summary

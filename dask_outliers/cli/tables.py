@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,19 +15,23 @@ from dask_outliers.cli.audit import Audit
 from dask_outliers.cli.cautions import Cautions
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import chunks
-from dask_outliers.editing import donors, examination
+from dask_outliers.editing import donors, examination, statuses
 from dask_outliers.editing.balancing import Treated
 from dask_outliers.editing.decisions import TYPED
 from dask_outliers.editing.examination import Columns, Examination
 from dask_outliers.editing.review import Review
 from dask_outliers.engine.maps import assembled, reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
-from dask_outliers.io.output import Drafts, PartedTable
+from dask_outliers.io.formats import Formats
+from dask_outliers.io.output import Drafts
+from dask_outliers.io.parted import PartedTable
+from dask_outliers.io.restoring import Source, as_read
+from dask_outliers.io.stored import Origin
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.merging import merge
 from dask_outliers.report.findings import Gathered, Gatherer
 from dask_outliers.rules.checking import Tally
-from dask_outliers.verbs import edits, imputation, scores
+from dask_outliers.verbs import changes, edits, imputation, scores
 
 _PART_ROWS = 50_000  # in a part of an output: bounds the memory of a task
 _N_WORST = 10  # fit on a screen with the rest of the summary
@@ -69,6 +73,28 @@ class _Verbs:
     prefix: str
     donation: donors.Donation | None
     audit: Audit
+    origin: Origin
+
+    def sources(
+        self, rows: pd.DataFrame, tables: dict[str, pd.DataFrame]
+    ) -> dict[str, dict[Hashable, Source]]:
+        """For each table, the input's columns that it has, as they were read."""
+        own = as_read(rows, self.origin)
+        found = {"scores": own}
+        if "imputed" not in tables:
+            return found
+        found["imputed"] = dict(own)
+        for name, status in zip(
+            self.model.columns, statuses.names(self.model.columns, self.prefix), strict=True
+        ):
+            if name in own:
+                changed = changes.is_listed(tables["imputed"][status].cat.codes.to_numpy())
+                found["imputed"][name] = own[name]._replace(changed=changed)
+        for name in ("edits", "changes"):
+            keys = (key for key in self.model.layout.roles.identity if key in own)
+            cells = {key: own[key].cells.loc[tables[name].index] for key in keys}
+            found[name] = {key: own[key]._replace(cells=cells[key]) for key in cells}
+        return found
 
     def filled(self, exam: Examination) -> Treated | None:
         """The treatment that the imputed file gets, unless that takes donors."""
@@ -104,7 +130,7 @@ class _Verbs:
             pieces = [self._imputed(exam) for exam in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
             imputed = assembled(rows, pieces)
-            changed = self.audit.table(rows, exams, imputed, table)
+            changed = self.audit.table(rows, as_read(rows, self.origin), exams, imputed, table)
             tables["edits"] = self._numbered(self._to_decide(table))
             tables["imputed"] = imputed
             tables["changes"] = self._numbered(changed)
@@ -163,8 +189,8 @@ def _write(
     rows, exams = verbs.examined(rows, offset)
     tables = verbs.tables(rows, exams)
     gathered = merge([gatherer.of(exam, verbs.filled(exam)) for exam in exams]) if gatherer else ()
-    for name, table in tables.items():
-        files[name].write(table, offset)
+    for name, sources in verbs.sources(rows, tables).items():
+        files[name].write(tables[name], offset, sources)
     return verbs.findings(tables, exams), gathered
 
 
@@ -183,26 +209,30 @@ def write_tables(
     review: Review,
     model: Model,
     drafts: Drafts,
-    kind: str,
+    origin: Origin,
+    formats: Formats,
     gatherer: Gatherer | None = None,
     *,
     outliers: str,
     fill: str,
     prefix: str,
 ) -> tuple[Findings, Gathered | tuple[()]]:
-    """Write the tables as "csv" or "parquet". Returns also what a `gatherer` finds."""
+    """Write the tables. Returns also what a `gatherer` finds."""
     frame = review.frame
     model.layout.roles.check(schema(frame), with_id=model.predicts)
     by_donors = fill == "donor" and model.predicts
     donation = _donation(frame, model, outliers, prefix) if by_donors else None
-    audit = Audit.of(review.decisions, kind, outliers, fill, prefix)
-    verbs = _Verbs(model, outliers, fill, prefix, donation, audit)
-    files = {
-        name: PartedTable(drafts.path(f"{name}.{kind}"), kind, empty)
-        for name, empty in verbs.tables(*verbs.examined(schema(frame).iloc[:0], 0)).items()
-    }
-    for file in files.values():
-        file.start()
+    audit = Audit.of(review.decisions, formats.others, outliers, fill, prefix)
+    verbs = _Verbs(model, outliers, fill, prefix, donation, audit, origin)
+    rows, exams = verbs.examined(schema(frame).iloc[:0], 0)
+    empty = verbs.tables(rows, exams)
+    drafts.claim(name + formats.of(name).suffix for name in empty)
+    files = {}
+    for name, sources in verbs.sources(rows, empty).items():
+        form = formats.of(name)
+        form.check(empty[name], 0)
+        place = drafts.path(name + form.suffix)
+        files[name] = PartedTable.start(place, form, origin, empty[name], sources)
     found = reduce_placed_rows(frame, Job(_write, verbs, files, gatherer), _PART_ROWS)
     for file in files.values():
         file.finish()

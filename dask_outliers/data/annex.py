@@ -17,10 +17,20 @@ UNSURE = "unsure"
 #: The number of a cell's decision, from 1 and negative if the cell is kept; and its new value.
 DECISION = "decision"
 DECIDED = "decided"
+_AS_READ = "as read"
 
 
 def name(column: Hashable, what: str) -> str:
     return f"{column}{_MARK} ({what})"
+
+
+def as_read(position: int) -> str:
+    """The name of a column's cells as the file has them. Only a writer looks at those."""
+    return name(position, _AS_READ)
+
+
+def is_as_read(column: Hashable) -> bool:
+    return isinstance(column, str) and column.endswith(name("", _AS_READ))
 
 
 def among(frame: pd.DataFrame) -> list[Hashable]:
@@ -28,8 +38,8 @@ def among(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def beside(columns: Iterable[Hashable], frame: pd.DataFrame) -> list[Hashable]:
-    """Some columns, each once, and the frame's annex."""
-    return list(dict.fromkeys([*columns, *among(frame)]))
+    """Some columns, each once, and what an examination needs of the frame's annex."""
+    return list(dict.fromkeys([*columns, *(x for x in among(frame) if not is_as_read(x))]))
 
 
 def without(frame: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def plain(value: Any) -> Label:
     if isinstance(value, int | np.integer):
         return int(value)
     if isinstance(value, Real | Decimal) and np.isfinite(float(value)):
-        return int(float(value)) if float(value).is_integer() else float(value)
+        return int(value) if int(value) == value else float(value)  # type: ignore[arg-type]
     return str(value).removesuffix(" 00:00:00") if isinstance(value, datetime) else str(value)
 
 
@@ -106,6 +106,22 @@ def record_keys(frame: pd.DataFrame, identity: Sequence[Hashable], numeric: Sequ
     return keys
 
 
+def content_keys(frame: pd.DataFrame, roles: Any) -> Array:
+    """A 64-bit key for each row, from the columns that a model scores and any id and period."""
+    numeric = {variable.name: variable for variable in roles.numeric}
+    keys = np.zeros(len(frame), np.uint64)
+    for name in dict.fromkeys([*roles.identity, *roles.scored]):
+        if name in numeric:
+            values = numeric[name].floats(frame[name])
+            own = np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)  # one NaN, one 0
+        elif name in frame.columns:
+            own = id_keys(frame[name])
+        else:
+            continue
+        keys = pd.util.hash_array(keys) + own
+    return pd.util.hash_array(keys)
+
+
 def id_keys(column: pd.Series) -> Array:
     """A 64-bit key for each id, the same under every integer dtype and every string dtype."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -119,5 +135,6 @@ def id_keys(column: pd.Series) -> Array:
         whole = (values == np.rint(values)) & (np.abs(values) < 2**63)
         keys = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
         return keys.view(np.uint64)
-    text = column.astype(object).where(column.notna(), "").map(str).to_numpy(object)
-    return pd.util.hash_array(text, categorize=False)
+    codes, labels = pd.factorize(column)
+    text = np.array([*map(str, labels.to_numpy(object)), ""], object)
+    return pd.util.hash_array(text, categorize=False)[codes]

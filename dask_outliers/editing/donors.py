@@ -22,6 +22,7 @@ from dask_outliers.editing.suspects import hidden
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, narrowed, schema
+from dask_outliers.engine.tickets import tickets
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.base import check_count
 from dask_outliers.model.model import Model
@@ -74,18 +75,22 @@ class _Queue:
     def merge(self, others: Sequence[_Queue]) -> _Queue:
         columns = zip(*(part.recipients for part in (self, *others)), strict=True)
         joined = Recipients(*(np.concatenate(column, axis=-1) for column in columns))
-        kept = np.sort(np.lexsort((joined.positions, joined.draws))[: self.size])
+        kept = np.lexsort((joined.positions, joined.draws))[: self.size]
+        kept = kept[np.argsort(joined.positions[kept])]
         return _Queue(joined.take(kept), self.size, self.total + sum(q.total for q in others))
 
 
 def _queue(exam: Examination, matching: Matching, size: int) -> _Queue:
     recipients = matching.recipients(exam, exam.treatment(matching.outliers))
+    recipients = recipients._replace(
+        positions=tickets(exam.frame)[recipients.positions - exam.offset]
+    )
     return _Queue(recipients, size, len(recipients.draws)).merge([])
 
 
 @dataclass(frozen=True, eq=False)
 class Donation:
-    """The donors of a file. Under a cap they are `allotted`: recipients' positions, and donors."""
+    """The donors of a file. Under a cap they are `allotted`: recipients' tickets, and donors."""
 
     matching: Matching
     pools: Pools
@@ -100,9 +105,10 @@ class Donation:
             recipients = self.matching.recipients(exam, work)
             donor[recipients.positions - exam.offset] = self.pools.match(recipients)
         else:
-            positions, chosen = self.allotted
-            here = slice(*np.searchsorted(positions, [exam.offset, exam.offset + len(donor)]))
-            donor[positions[here] - exam.offset] = chosen[here]
+            served, chosen = self.allotted
+            own = tickets(exam.frame)
+            place = np.searchsorted(served, own)
+            donor = np.where(np.append(served, -1)[place] == own, np.append(chosen, -1)[place], -1)
         cells = work.open & (donor >= 0)
         values = np.full(cells.shape, np.nan)
         layout = exam.model.layout
@@ -162,7 +168,10 @@ def gather(
     pool_size: int | None,
     max_uses: int | None,
 ) -> Donation:
-    """Gather donors from `givers` in one pass, and allot them in another if their use is capped."""
+    """Gather donors from `givers` in one pass, and allot them in another if their use is capped.
+
+    The frame must then have tickets.
+    """
     size = POOL_SIZE if pool_size is None else pool_size
     check_count("pool_size", size)
     if max_uses is not None:

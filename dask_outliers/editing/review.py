@@ -62,7 +62,7 @@ class _Search:
 
     def __call__(self, rows: pd.DataFrame, offset: int) -> list[_Record]:
         identity = self.roles.identity
-        wanted = np.isin(np.arange(offset, offset + len(rows)), self.positions)
+        wanted = np.isin(np.arange(offset, offset + len(rows), dtype=np.int64), self.positions)
         if self.ids:
             wanted |= self._named(rows[identity[0]])
         if self.labels:
@@ -267,7 +267,7 @@ class Review:
             if dtype := _wider(schema(frame)[name], decisions):
                 marks.dtypes[name] = dtype
         if found:
-            frame = RowMap(marks, BLOCK_ROWS).over(frame, positions=not by_key)
+            frame = RowMap(marks, BLOCK_ROWS, annexing=True).over(frame, positions=not by_key)
         return cls(frame, [decision for decision, _ in found], _stale(stale))
 
 

@@ -6,7 +6,9 @@ index, which may repeat from one partition to the next.
 
 from __future__ import annotations
 
+import itertools
 import operator
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +23,8 @@ from dask_outliers.data.layout import chunks
 from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema, shared
 from dask_outliers.numerics.merging import fold
 
+#: As `block_rows`: each partition is taken whole.
+WHOLE = sys.maxsize
 #: Takes some rows and the position of the first in the file; returns columns by name.
 RowFunction = Callable[[pd.DataFrame, int], dict[Hashable, Any]]
 
@@ -35,14 +39,21 @@ def _joined(pieces: list[Any]) -> Any:
 
 
 def assembled(
-    frame: pd.DataFrame | None, pieces: list[dict[Hashable, Any]], *, parallel: bool = False
+    frame: pd.DataFrame | None,
+    pieces: list[dict[Hashable, Any]],
+    *,
+    parallel: bool = False,
+    annexing: bool = False,
 ) -> pd.DataFrame:
-    """The columns of some blocks in `frame`, or as a frame of their own under the index at None."""
+    """The columns of some blocks in `frame`, or as a frame of their own under the index at None.
+
+    The frame loses its annex, unless the columns are for `annexing` too.
+    """
     if frame is None:
         first, *rest = (piece.pop(None) for piece in pieces)
         result = pd.DataFrame(index=first.append(rest))
     else:
-        result = annex.without(frame).copy(deep=not _copies_on_write())
+        result = (frame if annexing else annex.without(frame)).copy(deep=not _copies_on_write())
     columns = [[piece[name] for piece in pieces] for name in pieces[0]]
     if parallel:
         joined = Partitions(list(map(constant, columns)), "threads").map(Job(_joined)).gather()
@@ -69,12 +80,17 @@ class RowMap:
     function: RowFunction
     block_rows: int
     table: bool = False
+    annexing: bool = False
+
+    def _assembled(self, frame: pd.DataFrame, pieces: list[Any], *, parallel: bool = False) -> Any:
+        own = None if self.table else frame
+        return assembled(own, pieces, parallel=parallel, annexing=self.annexing)
 
     def pieces(self, frame: pd.DataFrame, offset: int) -> list[dict[Hashable, Any]]:
         return [self.function(rows, offset + at) for at, rows in chunks(frame, self.block_rows)]
 
     def __call__(self, frame: pd.DataFrame, offset: int = 0) -> pd.DataFrame:
-        return assembled(None if self.table else frame, self.pieces(frame, offset))
+        return self._assembled(frame, self.pieces(frame, offset))
 
     def over(self, frame: Frame, *, positions: bool = False) -> Frame:
         """Apply the map. Ask for `positions` if the function uses its rows' place in the file."""
@@ -82,7 +98,7 @@ class RowMap:
             parts, offsets = Partitions.of_views(frame)
             pieces = parts.map(Job(self.pieces), offsets).gather()
             flat = [piece for part in pieces for piece in part]
-            return assembled(None if self.table else frame, flat, parallel=len(flat) > 1)
+            return self._assembled(frame, flat, parallel=len(flat) > 1)
         meta = self(schema(frame))
         if positions:
             return self._with_positions(frame, meta)
@@ -160,7 +176,7 @@ class NumberedRows:
 
     def __init__(self, frame: Frame, columns: Sequence[Hashable], block_rows: int) -> None:
         self._parts = Partitions.of(frame, list(dict.fromkeys(columns)))
-        self._offsets = np.cumsum([0, *self._parts.map(Job(len)).gather()[:-1]]).tolist()
+        self._offsets = [0, *itertools.accumulate(self._parts.map(Job(len)).gather()[:-1])]
         self._block_rows = block_rows
 
     def reduce(self, statistic: Callable[..., Any], *arguments: Any) -> Any:

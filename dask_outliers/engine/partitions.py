@@ -18,7 +18,7 @@ from dask.utils import parse_bytes
 from dask_outliers.data import annex
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.progress import Progress
-from dask_outliers.engine.resources import cluster_client
+from dask_outliers.engine.resources import cluster_client, out_of_the_way
 from dask_outliers.numerics.merging import FAN_IN, merge
 
 #: A pandas or a dask DataFrame.
@@ -50,7 +50,9 @@ def constant(value: Any) -> Any:
 
 def shared(job: Job, scheduler: str | None = None) -> Any:
     """`constant`, but a job too large for a cluster's graph goes straight to its workers."""
-    if client := _client(scheduler):
+    client = _client(scheduler)
+    # An adaptive cluster starts its first worker only when it is given a graph.
+    if client and client.nthreads():
         buffers: list[pickle.PickleBuffer] = []
         size = len(cloudpickle.dumps(job, protocol=5, buffer_callback=buffers.append))
         size += sum(buffer.raw().nbytes for buffer in buffers)
@@ -114,7 +116,8 @@ class Partitions:
         if progress is not None:
             advance = progress.start(len(self.parts))
             if client := _client(self.scheduler):
-                return self._watch_cluster(client, level[0], advance)
+                with out_of_the_way():
+                    return self._watch_cluster(client, level[0], advance)
             options["callbacks"] = self._callbacks(advance)
         return dask.compute(level[0], **options)[0]
 

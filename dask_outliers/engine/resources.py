@@ -10,9 +10,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+#: For each version of cgroups: its folder, the files of the limit and the use, and the entries of
+#: memory.stat that count the page cache, which is given back on demand.
 _CGROUPS = (
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.current"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.usage_in_bytes"),
+    ("/sys/fs/cgroup", "memory.max", "memory.current", ("active_file", "inactive_file")),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
 )
 
 
@@ -22,7 +29,19 @@ def cluster_client() -> Any:
         return None
     from dask.base import get_scheduler
 
-    return getattr(get_scheduler(), "__self__", None)
+    try:
+        return getattr(get_scheduler(), "__self__", None)
+    except RuntimeError:  # an asynchronous client, under which graphs may still be built
+        return None
+
+
+def out_of_the_way() -> contextlib.AbstractContextManager[Any]:
+    """Within a cluster's task, gives up its thread while it waits for other tasks."""
+    from distributed import worker_client
+    from distributed.worker import thread_state
+
+    in_task = getattr(thread_state, "key", None) is not None
+    return worker_client() if in_task else contextlib.nullcontext()
 
 
 def free_memory(client: Any) -> int:
@@ -34,9 +53,13 @@ def free_memory(client: Any) -> int:
     import psutil
 
     free = psutil.virtual_memory().available
-    for limit, used in _CGROUPS:
+    for folder, *files, cached in _CGROUPS:
         with contextlib.suppress(OSError, ValueError):  # no such controller, or no limit
-            free = min(free, int(Path(limit).read_text()) - int(Path(used).read_text()))
+            limit, used = (int(Path(folder, name).read_text()) for name in files)
+            lines = map(str.split, Path(folder, "memory.stat").read_text().splitlines())
+            free = min(
+                free, limit - used + sum(int(size) for name, size in lines if name in cached)
+            )
     return free
 
 

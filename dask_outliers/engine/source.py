@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,7 @@ import pandas as pd
 
 from dask_outliers.data.census import Census
 from dask_outliers.data.dtypes import to_floats
+from dask_outliers.data.labels import content_keys, lacks
 from dask_outliers.data.layout import Layout, chunks
 from dask_outliers.data.roles import Roles
 from dask_outliers.engine.partitions import Frame, Job, Partitions
@@ -46,11 +48,21 @@ class _Converter:
     """Makes blocks. A row appears under its own group, if that has a model, and under `pooled`.
 
     Methods therefore treat the pooled model as one more group. A row's number is its position
-    in the file, and its weight is relative to the largest.
+    in the file or, if it is `keyed` and has an id, a hash of it. Its weight is relative to the
+    largest.
     """
 
     layout: Layout
     largest_weight: float
+    keyed: bool
+
+    def numbers(self, frame: pd.DataFrame, offset: int) -> Array:
+        positions = np.arange(offset, offset + len(frame), dtype=np.int64)
+        if not self.keyed:
+            return positions
+        roles = self.layout.roles
+        keys = (content_keys(frame, roles) >> np.uint64(1)).astype(np.int64)
+        return np.where(lacks(frame[roles.id]), positions, keys)
 
     def convert(self, frame: pd.DataFrame, keep: Array | None = None) -> list[Block]:
         """Blocks of the usable rows; `keep` (2, n) further selects for pooled and own groups."""
@@ -74,9 +86,8 @@ class _Converter:
 
     def blocks(self, frame: pd.DataFrame, offset: int) -> Iterator[Block]:
         for start, chunk in chunks(frame, self.layout.block_rows):
-            for block in self.convert(chunk):
-                np.add(block.rows, offset + start, out=block.rows)
-                yield block
+            numbers = self.numbers(chunk, offset + start)
+            yield from (block.numbered(numbers) for block in self.convert(chunk))
 
     def block_list(self, frame: pd.DataFrame, offset: int) -> list[Block]:
         return list(self.blocks(frame, offset))
@@ -87,13 +98,13 @@ class _Converter:
     def sample(
         self, frame: pd.DataFrame, offset: int, rates: Array, level_rates: list[Array], seed: int
     ) -> tuple[Block, list[pd.DataFrame]]:
-        """Keep each row by a draw keyed on its position in the file, so whatever the partitions.
+        """Keep each row by a draw keyed on its number, so whatever the partitions.
 
         A rare category of a covariate is sampled at a higher rate, so that it can be estimated.
         """
         blocks, records = [], []
         for start, chunk in chunks(frame, _CENSUS_ROWS):
-            rows = np.arange(offset + start, offset + start + len(chunk))
+            rows = self.numbers(chunk, offset + start)
             draws = uniforms(rows, seed, _SAMPLE_STREAM)
             for factor, by_level in enumerate(level_rates):
                 draws[draws < by_level[self.layout.level_of(chunk, factor)]] = 0
@@ -132,7 +143,8 @@ class Source:
     copies
         Present every group this many times over, so that several settings share their passes.
     wide
-        Whether there may be more columns than rows.
+        Whether there may be more columns than rows. Such a method takes a whole file, whose rows
+        are sampled by their ids if they have any, and so in whatever order they come.
     progress
         Is told of each pass and partition.
 
@@ -158,11 +170,14 @@ class Source:
     ) -> None:
         self._progress = progress
         self._wide = wide
-        self._frames, self._copies, self.seed = Partitions.of(frame, roles.fitted), copies, seed
+        self._keyed = wide and roles.id is not None
+        self._frames = Partitions.of(frame, [*roles.fitted, *roles.identity * self._keyed])
+        self._copies = copies
+        self.seed = seed
         self.census: Census = self._frames.map(Job(_census, roles)).reduce(progress)
         self.layout = layout = self.census.layout(roles, wide=wide)
-        self._converter = _Converter(layout, self.census.largest_weight)
-        self._offsets = np.cumsum([0, *self.census.lengths[:-1]]).tolist()
+        self._converter = _Converter(layout, self.census.largest_weight, self._keyed)
+        self._offsets = [0, *itertools.accumulate(self.census.lengths[:-1])]
 
         n_rows = np.array([*(self.census.groups[g] for g in layout.groups), self.census.n_usable])
         rates = np.minimum(self._sample_sizes() / n_rows, 1)
@@ -190,7 +205,10 @@ class Source:
     def records(self) -> pd.DataFrame:
         """The rows drawn for the pooled sample as the user gave them, usable or not."""
         pieces = self._records
-        return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+        rows = pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+        if self._keyed:
+            rows = rows.take(np.argsort(content_keys(rows, self.layout.roles)))
+        return rows.reset_index(drop=True)
 
     def described(self, roles: Roles) -> Source:
         """The same source under roles that say more of its columns, and convert them alike."""

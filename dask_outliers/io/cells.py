@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
 
-from dask_outliers.io.options import Options
+from dask_outliers.io import stored
+from dask_outliers.io.options import Findings, Options
+from dask_outliers.io.stored import Heading
 
 pc: Any = pyarrow.compute  # its functions are generated at import
 
@@ -21,7 +24,17 @@ MISSING = frozenset({
     ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "\u2026", "?", ":", "(null)", "(blank)",
     "#n/a", "#na", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?",
 })  # fmt: skip
-UNIT = r"^([-+(]?)[$€£¥] ?| ?[$€£¥%](\)?)$"
+_CODES = (
+    "AUD|BGN|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|HUF|INR|ISK|JPY|KRW|MXN|NOK|NZD|PLN|RON|RUB|SEK"
+    r"|SGD|TRY|USD|ZAR|[Kk]r\.?|Fr\.|zł|Kč|Ft|R\$"
+)
+_SIGNS = "[$€£¥₹₩₽₺]"
+UNIT = rf"^([-+(]?)(?:{_SIGNS} ?|(?:{_CODES}) )| ?(?:{_SIGNS}|%| (?:{_CODES}))(\)?)$"
+#: The prefix of the sorts that count each currency.
+CURRENCY = "currency "
+#: Eurostat's letters for provisional, estimated, confidential and the like, after a value or ":".
+_FLAGGED = r"^(-?\d+(?:\.\d+)?|:) [bcdefnprsuz]{1,3}$"
+_PADDED = r"^0\d+\.\d"  # no amount is written so, but a code such as 01.1 is
 TEXT = pd.StringDtype("pyarrow")
 DTYPES = {pa.string(): TEXT, pa.bool_(): pd.BooleanDtype(), pa.int64(): pd.Int64Dtype()}
 
@@ -52,8 +65,10 @@ class Tally:
     def add(self, cells: pa.Array, rows: np.ndarray, file: str, options: Options) -> None:
         """Count `cells`, which are trimmed and lie in `rows` of `file`."""
         values = _blank(cells, MISSING, options)
-        self.counts["missing"] += values.null_count
         sorts = _sorts(values, options)
+        self.counts["missing"] += values.null_count
+        if "flag" in sorts:
+            self.counts["missing"] += _plain(values).null_count - values.null_count
         if values.null_count and "NA" not in map(str.upper, options.missing):
             sorts["NA"] = pc.equal(cells, "NA")
         for sort, mask in sorts.items():
@@ -71,6 +86,12 @@ class Column:
     name: str
     dtype: str
     decimal: str = "."
+    #: Whether some of its numbers show that mark, and whether all are written as Python would.
+    fractions: bool = False
+    plain: bool = True
+
+    def heading(self, spelt: str) -> Heading:
+        return Heading(spelt, stored.TEXT, self.plain, self.decimal if self.fractions else None)
 
     def convert(self, cells: pa.Array, options: Options) -> pd.Series:
         if self.dtype == "string":
@@ -105,7 +126,7 @@ def _cast(values: pa.Array, target: pa.DataType) -> pa.Array | None:
 
 
 def _plain(values: pa.Array) -> pa.Array:
-    """Drop currency and percent signs, and write signs and spaces in ASCII."""
+    """Drop currencies, percent signs and flags, and write signs and spaces in ASCII."""
     if not pc.any(pc.match_substring_regex(values, r"[^0-9.,\-]|-$")).as_py():
         return values
     for pattern, replacement in (
@@ -113,10 +134,16 @@ def _plain(values: pa.Array) -> pa.Array:
         ("\u2019", "'"),
         ("^[\u2212\u2013]", "-"),
         (UNIT, r"\1\2"),
+        (_FLAGGED, r"\1"),
         (r"^\(([\d., ']+)\)$|^([\d., ']+)-$", r"-\1\2"),
     ):
         values = pc.replace_substring_regex(values, pattern, replacement)
-    return values
+    return pc.if_else(pc.equal(values, ":"), pa.scalar(None, pa.string()), values)
+
+
+def _currencies(values: pa.Array) -> dict[str, pa.Array]:
+    found = pc.extract_regex(values, rf"(?P<name>{_SIGNS}|{_CODES})").flatten()[0]
+    return {CURRENCY + name: pc.equal(found, name) for name in found.unique().to_pylist() if name}
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
@@ -138,6 +165,7 @@ def _sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
             either = match(values, r"^[-+]?[1-9]\d{0,2}\.\d{3}$")
             pointed, other = pc.match_substring(values, "."), match(values, r"[eEnN]|\d{19}")
             return sorts | {
+                "padded": match(values, _PADDED),
                 ".": pc.and_not(pointed, either),
                 "either": either,
                 "fraction.": pc.or_(pointed, other),
@@ -146,8 +174,14 @@ def _sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
     plain = _plain(values)
     point, comma = (match(plain, _pattern(mark, options.thousands)) for mark in ".,")
     number = pc.or_(point, comma)
+    unit = pc.and_(number, match(values, UNIT))
+    sorts |= _currencies(pc.if_else(unit, values, None)) if pc.any(unit).as_py() else {}
     return sorts | {
-        "unit": match(values, UNIT),
+        "unit": unit,
+        "ornate": pc.and_(number, match(values, r"[^0-9.eE+\-]|-$")),
+        "padded": match(values, _PADDED),
+        "flag": match(values, _FLAGGED),
+        "limit": match(values, r"^[<>≤≥]=? ?[\d.,]+$"),
         "number": number,
         "word": pc.invert(number),
         "truth": pc.and_(match(values, "(?i)^(true|false)$"), pc.invert(number)),
@@ -159,11 +193,38 @@ def _sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
     }  # fmt: skip
 
 
-def trimmed(columns: list[pa.Array]) -> tuple[list[pa.Array], np.ndarray]:
-    """The cells without padding and without empty rows, and the positions of the rows kept."""
+def recoded(column: pd.Series, options: Options, *, text: bool) -> pd.Series:
+    """Apply `missing` and `text` to a column of a file that stores its own types."""
+    numeric = column.dtype.kind in "iuf"
+    if options.missing and column.dtype.kind in "iu":
+        column = column.convert_dtypes()
+    if options.missing and (numeric or column.dtype == TEXT or column.dtype == "category"):
+        column = column.mask(column.isin(options.codes if numeric else options.missing))
+    if text:
+        column = column.astype(TEXT)
+        column = column.str.removesuffix(".0") if numeric else column
+    return column
+
+
+def trimmed(
+    columns: list[pa.Array], header: Sequence[str], file: str = "", findings: Findings | None = None
+) -> tuple[list[pa.Array], np.ndarray]:
+    """The cells without padding, and the positions of the rows kept.
+
+    A row is left out if it is empty, or repeats the `header`, as where two files were joined.
+    """
     columns = [pc.utf8_trim_whitespace(column) for column in columns]
     used = np.zeros(len(columns[0]), bool)
     for column in columns:
-        used |= pc.binary_length(column).to_numpy() > 0
-    kept = np.flatnonzero(used)
-    return (columns if used.all() else [column.take(kept) for column in columns]), kept
+        if not used.all():
+            used |= pc.binary_length(column).to_numpy() > 0
+    again = np.full(len(used), len(columns) > 1)
+    for column, name in zip(columns, header, strict=True):
+        if again.any():
+            again &= pc.equal(column, name.strip()).to_numpy(zero_copy_only=False)
+    if findings is not None and (again & used).any():
+        findings.doubts.append(
+            f"{file} repeats its column names among the rows. They are left out."
+        )
+    kept = np.flatnonzero(used & ~again)
+    return (columns if len(kept) == len(used) else [column.take(kept) for column in columns]), kept

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import re
+
+from dask_outliers.data import shapes
 from dask_outliers.errors import DataError, listing
-from dask_outliers.io.cells import Column, Tally
+from dask_outliers.io.cells import CURRENCY, Column, Tally
 from dask_outliers.io.layout import unnamed
 from dask_outliers.io.options import Findings, Options, flag
 
+_CODE = re.compile(
+    r"\b(code|nace|noga|isic|naics|sic|sbi|icd|isco|cpa|coicop|sitc|hs|cn)\d*( (rev ?)?\d+)?$"
+)
+_SAME = {"€": "EUR", "£": "GBP", "$": "USD", "Fr.": "CHF", "kr.": "kr", "Kr": "kr", "Kr.": "kr"}
 OTHER = {".": ",", ",": "."}
 
 
@@ -44,10 +51,23 @@ def decide(
                 dtype = "Int64" if counts["missing"] or options.codes else "int64"
             if decimal == "," and counts["fraction,"]:
                 findings.notes.append("Numbers have decimal commas.")
-        columns.append(Column(name, dtype, decimal))
+        grouped = counts["ornate"] or (decimal == "," and counts["either"] + counts[","])
+        plain = dtype in ("string", "boolean") or not grouped
+        columns.append(Column(name, dtype, decimal, bool(counts["fraction" + decimal]), plain))
     if units := [name for name, tally in numeric.items() if tally.counts["unit"]]:
         findings.notes.append(f"Currency and percent signs are dropped in {listing(units)}.")
+    if flagged := [name for name, tally in numeric.items() if tally.counts["flag"]]:
+        findings.doubts.append(
+            f"Letters beside the numbers in {listing(flagged)} are taken for flags, and are not "
+            f"checked: first {numeric[flagged[0]].first['flag']}. If they are units or part of a "
+            f"code, pass {flag('text', flagged[0])}."
+        )
     return columns
+
+
+def _is_code(name: str) -> bool:
+    """Whether a column is named for a classification, and not for a figure of one."""
+    return bool(_CODE.search(shapes.words(name)))
 
 
 def _sort(name: str, tally: Tally, options: Options, findings: Findings) -> str:
@@ -59,6 +79,19 @@ def _sort(name: str, tally: Tally, options: Options, findings: Findings) -> str:
         (findings.doubts if odd else findings.notes).append(
             f"Column {name!r} is kept as text, for identifiers such as {tally.first['identifier']}."
             + odd * f" If it is a quantity, correct that value; if not, pass {flag('text', name)}."
+        )
+        return "string"
+    if not words and (counts["padded"] or (_is_code(name) and counts["fraction."])):
+        findings.notes.append(
+            f"Column {name!r} is kept as text, for codes such as "
+            f"{tally.first['padded' if counts['padded'] else 'fraction.']}."
+        )
+        return "string"
+    currencies = [sort for sort in tally.first if sort.startswith(CURRENCY)]
+    if len({_SAME.get(x := sort.removeprefix(CURRENCY), x) for sort in currencies}) > 1:
+        findings.doubts.append(
+            f"Column {name!r} mixes currencies, such as {tally.first[currencies[0]]} and "
+            f"{tally.first[currencies[-1]].value[:60]!r}. It is read as text: convert it to one."
         )
         return "string"
     if counts["."] and counts[","] and not options.needs_numbers(name):
@@ -77,10 +110,17 @@ def _sort(name: str, tally: Tally, options: Options, findings: Findings) -> str:
         f"If that means missing, pass {flag('missing', word.value[:60])}. "
         f"If the column is text, pass {flag('text', name)}."
     )
+    if counts["limit"]:
+        limit = tally.first["limit"]
+        message = (
+            f"Column {name!r} has {counts['limit']:,} value(s) known only to lie beyond a limit, "
+            f"first {limit}. Put a number in their place, or pass {flag('missing', limit.value)} "
+            "to have them filled like any gap, which ignores the limit."
+        )
     if numbers >= words and options.needs_numbers(name):
         raise DataError(message)
     if 20 * numbers >= words:
-        said = findings.doubts if options.needs_numbers(name) else findings.notes
+        said = findings.doubts if options.needs_numbers(name) or counts["limit"] else findings.notes
         said.append(f"{message} It is read as text.")
     else:
         findings.notes.append(f"Column {name!r} is text, though {numbers:,} cell(s) are numbers.")

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
-from pathlib import Path
-
 import pandas as pd
 
 from dask_outliers.errors import DataError
+from dask_outliers.files import Location, Place, locate
 from dask_outliers.io.delimited import text_rows
-from dask_outliers.io.excel import sheet_rows
+from dask_outliers.io.finding import form_of
 from dask_outliers.io.options import Findings, Options
-from dask_outliers.io.reader import form_of, open_table
+from dask_outliers.io.reader import open_table
+from dask_outliers.io.sheets import read_sheet
 
 #: The endings of the names of the columns that a run fills in, after the row, id and period.
 _WRITTEN = (
@@ -35,14 +34,14 @@ def _table(rows: list[list[object]], file: str) -> pd.DataFrame:
     return table
 
 
-def read_decisions(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_decisions(path: Location) -> pd.DataFrame:
     """The cells as they are stored. `attrs` has the file's name and its likely decimal mark."""
-    source = Path(path).expanduser()
+    source = locate(path)
     if not source.exists():
-        raise DataError(f"there is no file of decisions at {os.fspath(path)!r}.")
+        raise DataError(f"there is no file of decisions at {str(path)!r}.")
     form = "parquet" if source.is_dir() else form_of(source)
     if form == "excel":
-        table = _table(sheet_rows(source, Options(), Findings()), source.name)
+        table = _table(read_sheet(source, Options(), Findings()).rows, source.name)
     elif form == "csv":
         rows, sep = text_rows(source)
         table = _table(list(map(list, rows)), source.name)
@@ -53,12 +52,12 @@ def read_decisions(path: str | os.PathLike[str]) -> pd.DataFrame:
     return table
 
 
-def holds_decisions(path: Path) -> bool:
+def holds_decisions(path: Place) -> bool:
     """Whether anything was typed into a table of edits. One that cannot be read may hold some."""
     try:
         table = read_decisions(path)
     except DataError:
-        return path.is_file() and path.stat().st_size > 0
+        return path.is_file() and path.size() > 0
     names = [str(name).casefold() for name in table.columns]
     first = next((k for k, name in enumerate(names) if name.endswith("variable")), len(names))
     typed = [

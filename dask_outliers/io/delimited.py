@@ -8,22 +8,27 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, pairwise
-from pathlib import Path
+from typing import Any
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from dask_outliers.data import annex
 from dask_outliers.errors import DataError, listing
-from dask_outliers.io import layout
+from dask_outliers.files import Place
+from dask_outliers.io import layout, stored, sums
+from dask_outliers.io.aligned import Alignment, find_alignment
 from dask_outliers.io.cells import Column, Tally, trimmed
 from dask_outliers.io.columns import decide
 from dask_outliers.io.options import Findings, Options, flag
-from dask_outliers.io.text import LINE_LIMIT, Text, marked_encoding
+from dask_outliers.io.stored import Dialect, Origin, Part, Stored
+from dask_outliers.io.text import LINE_LIMIT, Text, byte_order, marked_encoding
 
 ACCENTED_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -40,44 +45,59 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Part:
-    """Runs of one file, and the `rows` to take of them."""
+class Piece:
+    """Runs of one file, and the `rows` to take of them. `header` has its `names` as spelt."""
 
     text: Text
     sep: str
+    alignment: Alignment | None
+    header: tuple[str, ...]
     names: tuple[str, ...]
     runs: tuple[Run, ...]
     rows: range
-    index: int = 0
 
 
-def read_delimited(paths: list[Path], options: Options, findings: Findings) -> dd.DataFrame:
-    files, tallies = [], dict[str, Tally]()
+def _origin(file: Piece, typed: Sequence[Column]) -> Origin:
+    head = file.text.head()
+    marks = {column.decimal for column in typed if column.fractions}
+    encoding, mark = byte_order(file.text.path, file.text.encoding)
+    dialect = Dialect(
+        encoding=encoding,
+        mark=mark,
+        sep=file.sep,
+        decimal="," if marks == {","} or (file.sep == ";" and "." not in marks) else ".",
+        newline=next(iter(re.findall(r"\r\n|\r|\n", head[:LINE_LIMIT])), "\n"),
+        quotes_text=f'"{file.header[-1]}"' in head and not re.search(r"[^\w .]", file.header[-1]),
+    )
+    spelt = dict(zip(file.names, file.header, strict=True))
+    headings = tuple(column.heading(spelt[column.name]) for column in typed)
+    suffix = re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", file.text.path.name, flags=re.I).rpartition(".")[
+        2
+    ]
+    return Origin("aligned" if file.alignment else "csv", f".{suffix}", headings, dialect)
+
+
+def read_delimited(paths: list[Place], options: Options, findings: Findings) -> Stored:
+    files = []
+    tallies: dict[str, Tally] = {}
     for path in paths:
         file, tallies = _open(path, tallies, options, findings)
         files.append(file)
-    parts, total = [], 0
-    for file in files:
-        for part in _partitions(file, options.blocksize):
-            parts.append(replace(part, index=total))
-            total += len(part.rows)
-    if not total:
+    pieces = [piece for file in files for piece in _partitions(file, options.blocksize)]
+    if not pieces:
         raise DataError(f"{paths[0].name} has no rows below its column names.")
-    typed = tuple(decide(tallies, files[0].sep, options, findings))
-    empty = pa.array([], pa.string())
-    return dd.from_map(
-        _load,
-        parts,
-        args=[typed, options],
-        meta=pd.DataFrame({column.name: column.convert(empty, options) for column in typed}),
-        divisions=(*(part.index for part in parts), total - 1),
-        label="read-csv",
-    )
+    typed = decide(tallies, files[0].sep, options, findings)
+    columns = {column.name: column for column in typed}
+    columns |= {annex.as_read(k): column for k, column in enumerate(typed)}
+    empty = dict.fromkeys(tallies, pa.chunked_array([], pa.string()))
+    meta = pd.DataFrame(_converted(empty, empty, columns, options, list(columns)))
+    parts = (Part(len(piece.rows), partial(_load, piece, columns, options)) for piece in pieces)
+    return Stored(tuple(parts), meta, _origin(files[0], typed))
 
 
 def _open(
-    path: Path, before: dict[str, Tally], options: Options, findings: Findings
-) -> tuple[Part, dict[str, Tally]]:
+    path: Place, before: dict[str, Tally], options: Options, findings: Findings
+) -> tuple[Piece, dict[str, Tally]]:
     """Survey a file in the first encoding that decodes all of it."""
     known = options.encoding or marked_encoding(path)
     for encoding in [known] if known else ["utf-8", "cp1252", "latin-1"]:
@@ -102,7 +122,8 @@ def _open(
                 f"pass its code page, such as {flag('encoding', 'cp1250')}."
             )
         separator = SEPARATORS.get(file.sep, repr(file.sep))
-        findings.notes += [f"Text in {encoding}, separated by {separator}.", *found.notes]
+        manner = "in columns of fixed width" if file.alignment else f"separated by {separator}"
+        findings.notes += [f"Text in {encoding}, {manner}.", *found.notes]
         findings.doubts += found.doubts
         return file, tallies
     raise DataError(
@@ -115,7 +136,7 @@ def _rows(text: str, sep: str, limit: int | None = None) -> list[list[str]]:
     return list(islice(csv.reader(io.StringIO(text, newline=""), delimiter=sep), limit))
 
 
-def text_rows(path: Path) -> tuple[list[list[str]], str]:
+def text_rows(path: Place) -> tuple[list[list[str]], str]:
     """Every row of a small file as it stands, and its separator."""
     for encoding in filter(None, [marked_encoding(path), "utf-8", "cp1252", "latin-1"]):
         with contextlib.suppress(UnicodeError):
@@ -145,8 +166,17 @@ def _separator(head: str) -> str:
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def _split(data: bytes, sep: str, width: int) -> tuple[list[pa.Array], np.ndarray]:
-    """The first `width` cells of each record, and each record's length less surplus blanks."""
+def _ragged(rows: list[list[str]], width: int) -> tuple[list[pa.Array], np.ndarray]:
+    lengths = [len(r) if layout.filled(r[width:]) else min(len(r), width) for r in rows]
+    cells = [pa.array([r[j] if j < len(r) else "" for r in rows], "string") for j in range(width)]
+    return cells, np.array(lengths, int)
+
+
+def _split(data: bytes, file: Piece) -> tuple[list[pa.Array], np.ndarray]:
+    """The cells of each record that have a name, and each record's length less surplus blanks."""
+    width = len(file.names)
+    if file.alignment:
+        return _ragged(file.alignment.rows(data.decode().lstrip("\ufeff")), width)
     names = [str(j) for j in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -155,47 +185,74 @@ def _split(data: bytes, sep: str, width: int) -> tuple[list[pa.Array], np.ndarra
                 column_names=names, use_threads=False, block_size=len(data) + 1
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=sep, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=file.sep, newlines_in_values=True, ignore_empty_lines=False
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
         return [c.combine_chunks() for c in table.columns], np.full(len(table), width)
     except pa.ArrowInvalid:
-        rows = _rows(data.decode().lstrip("\ufeff"), sep)
-    lengths = [len(r) if layout.filled(r[width:]) else min(len(r), width) for r in rows]
-    cells = [pa.array([r[j] if j < len(r) else "" for r in rows], "string") for j in range(width)]
-    return cells, np.array(lengths, int)
+        return _ragged(_rows(data.decode().lstrip("\ufeff"), file.sep), width)
 
 
-def _survey(text: Text, tallies: dict[str, Tally], options: Options, findings: Findings) -> Part:
-    """Go through a file once, adding its cells to `tallies`."""
-    file, head = text.path.name, text.head()
+def _begun(
+    text: Text, tallies: dict[str, Tally], options: Options, findings: Findings
+) -> tuple[Piece, int]:
+    """From a file's first lines: its layout, and the number of rows above its records."""
+    file = text.path.name
+    head = text.head()
     sep = options.sep or _separator(head)
-    top = _rows(head, sep, max(layout.EDGE, options.header or 0))
+    n_rows = max(2 * layout.EDGE, options.header or 0)
+    top = _rows(head, sep, n_rows)
+    alignment = None
+    if sep == " " or (
+        options.sep is None and max(map(len, top[:1] or [[]])) < 2 and sep not in head
+    ):
+        alignment = find_alignment(head) if '"' not in head else None
+    if alignment:
+        top = alignment.rows(head)[:n_rows]
     if head.lstrip('"').startswith("sep="):
         top[0] = []
-    header = layout.find_header(top, file, options, findings)
-    names = _match(layout.column_names(top[header], file, findings), tallies, file)
-    above = header + 1 + layout.count_units(top[header + 1 :], findings)
-    width, runs, start, seen, short = len(names), [], 0, 0, list[int]()
+    header, above = layout.find_header(top, file, options, findings)
+    names = _match(layout.column_names(header, file, findings), tallies, file)
+    whole = len(top) < n_rows and len(head) < LINE_LIMIT // 16
+    above += sums.count_leading(top[above:], above, file, findings, whole=whole)
+    return Piece(text, sep, alignment, tuple(header), tuple(names), (), range(0)), above
+
+
+def _survey(text: Text, tallies: dict[str, Tally], options: Options, findings: Findings) -> Piece:
+    """Go through a file once, adding its cells to `tallies`."""
+    file = text.path.name
+    piece, above = _begun(text, tallies, options, findings)
+    sep = piece.sep
+    names = piece.names
+    width = len(names)
+    runs: list[Run] = []
+    short: list[int] = []
+    start = 0
+    seen = 0
     stream = text.runs(sep)
     following = next(stream, None)
     while (data := following) is not None:
         following = next(stream, None)
-        cells, lengths = _split(data, sep, width)
+        cells, lengths = _split(data, piece)
         first, last = max(above - seen, 0), len(lengths)
         if following is None:
             edge = max(first, last - layout.EDGE)
             tail = zip(*(column[edge:].to_pylist() for column in cells), strict=True)
             ragged = [row[:n] for row, n in zip(tail, lengths[edge:], strict=True)]
-            last -= layout.count_footer(ragged, width, file, findings)
-        cells, kept = trimmed([column[first:last] for column in cells])
+            whole = not runs and edge == first
+            last -= layout.count_footer(ragged, width, file, findings, whole=whole)
+        if piece.alignment:
+            piece.alignment.rows(data.decode(), slice(first, last), file)
+        cells, kept = trimmed(
+            [column[first:last] for column in cells], piece.header, file, findings
+        )
         rows = seen + first + 1 + kept
         if (long := np.flatnonzero(lengths[first:last] > width)).size:
             raise DataError(
                 f"Row {seen + first + 1 + long[0]:,} of {file} has {lengths[first + long[0]]} "
                 f"cells under {width} column names. Quote values that hold {sep!r}, or pass the "
-                f"right {flag('sep', sep)} or {flag('header', header + 1)}."
+                f"right {flag('sep', sep)} or {flag('header', above)}."
             )
         lacking = rows[lengths[first + kept] < width]
         short = (short + lacking[:1].tolist())[:1]
@@ -211,7 +268,7 @@ def _survey(text: Text, tallies: dict[str, Tally], options: Options, findings: F
             f"Some rows of {file} have fewer than {width} cells, first row {short[0]:,}. "
             "Their last columns are read as missing."
         )
-    return Part(text, sep, tuple(names), tuple(runs), range(sum(run.size for run in runs)))
+    return replace(piece, runs=tuple(runs), rows=range(sum(run.size for run in runs)))
 
 
 def _match(names: list[str], known: dict[str, Tally], file: str) -> list[str]:
@@ -226,7 +283,7 @@ def _match(names: list[str], known: dict[str, Tally], file: str) -> list[str]:
     return names
 
 
-def _partitions(file: Part, blocksize: int) -> list[Part]:
+def _partitions(file: Piece, blocksize: int) -> list[Piece]:
     """Join runs, or share out the rows of one, to come near `blocksize` bytes."""
     groups: list[list[Run]] = []
     for run in file.runs:
@@ -242,30 +299,47 @@ def _partitions(file: Part, blocksize: int) -> list[Part]:
     return parts
 
 
+def _converted(
+    as_read: Mapping[str, pa.ChunkedArray],
+    cells: Mapping[str, pa.ChunkedArray],
+    columns: Mapping[str, Column],
+    options: Options,
+    names: Sequence[str],
+) -> dict[str, Any]:
+    """`cells` are those as read, without their padding."""
+    return {
+        name: stored.as_read(as_read[columns[name].name])
+        if annex.is_as_read(name)
+        else columns[name].convert(cells[name], options)
+        for name in names
+    }
+
+
 def _load(
-    part: Part, typed: tuple[Column, ...], options: Options, columns: list[str] | None = None
-) -> pd.DataFrame:
-    origin = part.runs[0].start
-    data = part.text.between(origin, part.runs[-1].stop)
-    by_name = {column.name: column for column in typed}
-    pieces: dict[str, list[pa.Array]] = {n: [] for n in (by_name if columns is None else columns)}
-    changed = DataError(f"{part.text.path.name} has changed since it was opened. Read it again.")
-    for run in part.runs:
-        cells, _ = _split(data[run.start - origin : run.stop - origin], part.sep, len(part.names))
-        cells, kept = trimmed([column[run.records.start : run.records.stop] for column in cells])
+    piece: Piece, columns: Mapping[str, Column], options: Options, names: Sequence[str]
+) -> dict[str, Any]:
+    origin = piece.runs[0].start
+    data = piece.text.between(origin, piece.runs[-1].stop)
+    changed = DataError(f"{piece.text.path.name} has changed since it was opened. Read it again.")
+    padded = []
+    bare = []
+    for run in piece.runs:
+        cells, _ = _split(data[run.start - origin : run.stop - origin], piece)
+        cells = [column[run.records.start : run.records.stop] for column in cells]
+        own, kept = trimmed(cells, piece.header)
         if kept.size != run.size:
             raise changed
-        for name, column in zip(part.names, cells, strict=True):
-            if name in pieces:
-                pieces[name].append(column)
-    rows = slice(part.rows.start, part.rows.stop)
-    try:
-        series = {
-            name: by_name[name].convert(pa.chunked_array(arrays)[rows], options)
-            for name, arrays in pieces.items()
+        padded.append(cells if kept.size == len(cells[0]) else [x.take(kept) for x in cells])
+        bare.append(own)
+    rows = slice(piece.rows.start, piece.rows.stop)
+    as_read, cells_by_name = (
+        {
+            name: pa.chunked_array([run[j] for run in runs])[rows]
+            for j, name in enumerate(piece.names)
         }
+        for runs in (padded, bare)
+    )
+    try:
+        return _converted(as_read, cells_by_name, columns, options, names)
     except pa.ArrowInvalid as error:
         raise changed from error
-    frame = pd.DataFrame(series, index=pd.RangeIndex(len(part.rows)))
-    frame.index += part.index
-    return frame

@@ -2,80 +2,78 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 
-import dask.dataframe as dd
 import pandas as pd
 import pyarrow as pa
 
-from dask_outliers.errors import DataError, listing, nearest
-from dask_outliers.io import layout
+from dask_outliers.data import annex
+from dask_outliers.errors import DataError
+from dask_outliers.files import Place
+from dask_outliers.io import layout, stored, sums
 from dask_outliers.io.cells import Tally, trimmed
 from dask_outliers.io.columns import decide
-from dask_outliers.io.options import Findings, Options, flag, optional
+from dask_outliers.io.options import Findings, Options
+from dask_outliers.io.sheets import Sheet, read_sheet
+from dask_outliers.io.stored import Origin, Stored
+from dask_outliers.io.tagged import spelt, tagged
 
 
-def read_excel(path: Path, options: Options, findings: Findings) -> dd.DataFrame:
-    file, values = path.name, sheet_rows(path, options, findings)
-    rows = [[_spell(value) for value in row] for row in values]
-    first = layout.find_header(rows, file, options, findings) + 1
-    names = layout.column_names(rows[first - 1], file, findings)
-    first += layout.count_units(rows[first : first + layout.EDGE], findings)
-    tail = rows[first:][-layout.EDGE :]
-    last = len(rows) - layout.count_footer(tail, len(names), file, findings)
-    comma = options.decimal == "," or options.thousands == "."
-    body = [[_spell(value, "," if comma else ".") for value in row] for row in values[first:last]]
-    if not any(layout.filled(row) for row in body):
-        raise DataError(f"{file} has no rows below its column names.")
-    arrays, kept = trimmed([pa.array(column, "string") for column in zip(*body, strict=True)])
-    cells, tallies = dict(zip(names, arrays, strict=True)), {name: Tally() for name in names}
-    for j, name in enumerate(names):
-        tallies[name].add(cells[name], first + 1 + kept, file, options)
-        stored = (row[j] for row in values[first:])
-        if not comma and any(isinstance(value, float) and value % 1 for value in stored):
-            tallies[name].counts["."] += 1  # a stored number is never ambiguous
-    typed = decide(tallies, ",", options, findings)
-    frame = pd.DataFrame({c.name: c.convert(cells[c.name], options) for c in typed})
-    return dd.from_pandas(frame, chunksize=max(options.blocksize // (8 * len(typed)), 1))
-
-
-def _spell(value: object, decimal: str = ".") -> str:
-    if isinstance(value, float):
-        whole = value.is_integer() and abs(value) < 1e18
-        return str(int(value)) if whole else repr(value).replace(".", decimal)
-    return str(value)
-
-
-def sheet_rows(path: Path, options: Options, findings: Findings) -> list[list[object]]:
-    """The sheet asked for, else the first visible one that holds a table."""
-    calamine = optional("python_calamine", path.name)
-    try:
-        with path.open("rb") as stream:
-            book = calamine.CalamineWorkbook.from_filelike(stream)
-        names, visible = book.sheet_names, calamine.SheetVisibleEnum.Visible
-        if not names:
-            raise DataError(f"{path.name} holds no sheet.")
-        shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == visible]
-        if options.sheet is not None:
-            known = {str(i): name for i, name in enumerate(names, 1)}
-            known |= {name.strip().casefold(): name for name in names}
-            if (wanted := str(options.sheet).strip().casefold()) not in known:
-                raise DataError(
-                    f"{flag('sheet', options.sheet)} is not in {path.name}. "
-                    + nearest(options.sheet, names)
+def _spread(sheet: Sheet, rows: range, findings: Findings) -> None:
+    """Give a label that is merged down some rows to each of them. An amount would count twice."""
+    for (top, left), (bottom, _) in sheet.merged:
+        if top in rows and bottom > top and left < len(sheet.rows[top]):
+            value = sheet.rows[top][left]
+            if isinstance(value, float) and any(
+                isinstance(x, float) for x in sheet.rows[top][:left]
+            ):
+                findings.doubts.append(
+                    f"Some numbers are merged over several rows, first in row {top + 1}. Only the "
+                    "top row gets each: unmerge them, and fill in the others."
                 )
-            shown = [known[wanted]]
-        for name in shown:
-            sheet = book.get_sheet_by_name(name)
-            if sheet.height > 1 and sheet.width > 1:
-                break
-        else:
-            name = max(shown or names, key=lambda name: book.get_sheet_by_name(name).height)
-            sheet = book.get_sheet_by_name(name)
-        rows = sheet.to_python(skip_empty_area=False)
-    except (calamine.CalamineError, OSError) as error:
-        raise DataError(f"{path.name} is not a whole, unprotected workbook: {error}") from error
-    findings.notes.append(f"Workbook, sheet {name!r}.")
-    if options.sheet is None and (others := [other for other in names if other != name]):
-        findings.notes.append(f"Not read: {listing(others)}; pass {flag('sheet', others[0])}.")
-    return rows
+                continue
+            for row in sheet.rows[top + 1 : min(bottom + 1, rows.stop)]:
+                row[left] = value
+            findings.notes.append("A cell that is merged over several rows goes to each of them.")
+
+
+def _text(value: object, decimal: str) -> str:
+    return spelt(value).replace(".", decimal) if isinstance(value, float) else spelt(value)
+
+
+def read_excel(place: Place, options: Options, findings: Findings) -> Stored:
+    file = place.name
+    sheet = read_sheet(place, options, findings)
+    values = sheet.rows
+    top = [list(map(spelt, row)) for row in values[: max(2 * layout.EDGE, options.header or 0)]]
+    header, first = layout.find_header(top, file, options, findings)
+    names = layout.column_names(header, file, findings)
+    first += sums.count_leading(top[first:], first, file, findings, whole=len(top) == len(values))
+    tail = [list(map(spelt, row)) for row in values[first:][-layout.EDGE :]]
+    whole = len(values) - first <= layout.EDGE
+    last = len(values) - layout.count_footer(tail, len(names), file, findings, whole=whole)
+    _spread(sheet, range(first, last), findings)
+    mark = "," if options.decimal == "," or options.thousands == "." else "."
+    body = list(zip(*values[first:last], strict=True))
+    texts = [pa.array([_text(value, mark) for value in column], "string") for column in body]
+    arrays, kept = trimmed(texts or [pa.array([], "string")] * len(header), header, file, findings)
+    if not len(kept):
+        raise DataError(f"{file} has no rows below its column names.")
+    tallies = {name: Tally() for name in names}
+    for tally, cells, column in zip(tallies.values(), arrays, body, strict=True):
+        tally.add(cells, first + 1 + kept, file, options)
+        if mark == "." and any(isinstance(value, float) and value % 1 for value in column):
+            tally.counts["."] += 1  # a stored number is never ambiguous
+    typed = decide(tallies, ",", options, findings)
+    places = [names.index(column.name) for column in typed]
+    frame = {x.name: x.convert(arrays[j], options) for x, j in zip(typed, places, strict=True)}
+    for k, j in enumerate(places):
+        cells = pa.array(map(tagged, body[j]), pa.string()).take(kept)
+        frame[annex.as_read(k)] = stored.as_read(cells)
+    headings = (
+        replace(column.heading(header[j]), holds=stored.TAGGED)
+        for column, j in zip(typed, places, strict=True)
+    )
+    form = "xlsx" if place.suffix.lower() in (".xlsx", "") else "workbook"
+    origin = Origin(form, place.suffix, tuple(headings), title=sheet.name)
+    return stored.held(pd.DataFrame(frame), origin, options.blocksize)

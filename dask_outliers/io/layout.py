@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise, zip_longest
 
 from dask_outliers.errors import DataError
+from dask_outliers.io import sums
 from dask_outliers.io.cells import MISSING
 from dask_outliers.io.options import Findings, Options, flag
 
@@ -14,9 +17,8 @@ Row = Sequence[str]
 EDGE = 200  # rows examined at each end of a table
 NUMBER = re.compile(r"[-+(\u2212$€£]*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[-)%$€£]?")
 PROSE = re.compile(r"^[#*©]|^\(?\d\) |^\(\d+ rows?|:\s|:$|(\S+\s+){4}")
-PLAIN = re.compile(r"-?\d+(\.\d+)?")
+YEAR = re.compile(r"(19|20)\d\d")
 UNIT = re.compile(r"\(\D+\)|\[\D+\]|[$€£¥%]|USD|EUR|GBP|CHF|[kcm]?[gm]|pcs|units|years|°[CF]")
-TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|insgesamt|gesamt", re.I)
 
 
 def filled(row: Row) -> list[str]:
@@ -31,8 +33,47 @@ def _has_values(row: Row) -> bool:
     return bool(numbers(row)) or any(cell.lower() in MISSING for cell in filled(row))
 
 
-def find_header(rows: Sequence[Row], file: str, options: Options, findings: Findings) -> int:
-    """The position of the row of column names."""
+def _spans(upper: Row, lower: Row, below: Sequence[Row]) -> bool:
+    """Whether two rows are one header, in which a name above stands for several below."""
+    pairs = [(a.strip(), b.strip()) for a, b in zip(upper, lower, strict=False)]
+    groups = filled(upper)
+    parts = filled(lower)
+    if len(groups) < 2 or len(parts) < 2 or numbers(upper) or not any(map(numbers, below)):
+        return False
+    if not all(YEAR.fullmatch(cell) for cell in numbers(lower)) or PROSE.search(groups[0]):
+        return False
+    spanning = any(b and (not a or a == left) for (left, _), (a, b) in pairwise(pairs))
+    stub = bool(pairs[0][0]) and not pairs[0][1] and all(filled(row[:1]) for row in below[:3])
+    repeats = len(set(parts)) < len(parts) and not _has_values(lower) and not pairs[0][0]
+    return spanning and (stub or repeats) and not all(map(UNIT.fullmatch, parts))
+
+
+def _joined(upper: Row, lower: Row) -> list[str]:
+    names = []
+    group = ""
+    for above, own in zip_longest(upper, lower, fillvalue=""):
+        group = above.strip() or (group if own.strip() else "")
+        names.append(f"{group} {own.strip()}".strip())
+        group = group if own.strip() else ""
+    return names
+
+
+def find_header(
+    rows: Sequence[Row], file: str, options: Options, findings: Findings
+) -> tuple[Row, int]:
+    """The column names as they are spelt, and the position of the table's first row."""
+    at = _header_row(rows, file, options, findings)
+    header = rows[at]
+    for top in (at, at - 1) if options.header is None else ():
+        if 0 <= top < len(rows) - 2 and _spans(rows[top], rows[top + 1], rows[top + 2 : top + 9]):
+            header = _joined(rows[top], rows[top + 1])
+            at = top + 1
+            findings.notes.append(f"The column names are joined from rows {at} and {at + 1}.")
+            break
+    return header, at + 1 + _count_units(rows[at + 1 : at + 1 + EDGE], findings)
+
+
+def _header_row(rows: Sequence[Row], file: str, options: Options, findings: Findings) -> int:
     if options.header is not None:
         if options.header > len(rows) or not filled(rows[options.header - 1]):
             raise DataError(f"{flag('header', options.header)} is an empty row of {file}.")
@@ -74,8 +115,19 @@ def find_header(rows: Sequence[Row], file: str, options: Options, findings: Find
     return at
 
 
-def count_footer(rows: Sequence[Row], width: int, file: str, findings: Findings) -> int:
-    """How many of a table's last rows are notes. A row that may be a record stays."""
+def _shape(cell: str) -> str:
+    """What makes a cell look like a note, if anything."""
+    found = PROSE.search(cell.strip())
+    return "" if not found else "words" if found[1] else re.sub(r"\d", "0", found[0])
+
+
+def count_footer(
+    rows: Sequence[Row], width: int, file: str, findings: Findings, *, whole: bool
+) -> int:
+    """How many of a table's last rows are notes or its total. A row that may be a record stays.
+
+    `whole` says that there are no other rows.
+    """
 
     def sparse(row: Row) -> bool:
         cells = filled(row)
@@ -93,11 +145,20 @@ def count_footer(rows: Sequence[Row], width: int, file: str, findings: Findings)
         2 * sum(bool(numbers(row[j : j + 1])) for row in body) > len(body) for j in range(width)
     ]
     end = len(rows)
+    shapes = Counter(_shape(row[0]) for row in body)
     for i in range(start, len(rows)):
         row, cells = rows[i], filled(rows[i])
         if not cells:
             continue
         apart = i > 0 and not filled(rows[i - 1])
+        beneath = len(row) == width > 1 and not apart and bool(row[0].strip())
+        if beneath and _shape(row[0]) and 2 * shapes[_shape(row[0])] > len(body):
+            continue  # named like the records above it: a unit that did not answer
+        if beneath and _shape(row[0]) == "words" and not cells[0].endswith("."):
+            findings.doubts.append(
+                f"{cells[0][:60]!r} at the end of {file} is left out as a note. If it is a record "
+                "without answers, move it up among the others."
+            )
         misplaced = any(n and cell.strip() for n, cell in zip(numeric, row, strict=False))
         if PROSE.search(cells[0]) or (width > 1 and apart and (misplaced or " " in cells[0])):
             # An indented note continues the text above it.
@@ -107,29 +168,12 @@ def count_footer(rows: Sequence[Row], width: int, file: str, findings: Findings)
         findings.notes.append(
             f"{len(notes)} row(s) of notes below the table are left out, from {notes[0][0][:40]!r}."
         )
-    if TOTAL.fullmatch(label := filled(body[-1])[0]):
-        if _sums(body):
-            findings.notes.append(f"The last row, {label!r}, holds sums and is left out.")
-            return len(rows) - max(i for i in range(start) if filled(rows[i]))
-        findings.doubts.append(
-            f"The last row of {file} is labelled {label!r} and is read as a record. "
-            "If it is a sum, delete it from the file."
-        )
+    if sums.is_total(body, "last", file, findings, whole=whole):
+        return len(rows) - max(i for i in range(start) if filled(rows[i]))
     return len(rows) - end
 
 
-def _sums(rows: Sequence[Row]) -> bool:
-    """Whether most numbers of the last row are at least the sum of those above them."""
-    votes = []
-    for column in zip(*rows, strict=False):
-        cells = [cell.strip().replace(",", ".") for cell in column]
-        values = [float(cell) for cell in cells if PLAIN.fullmatch(cell)]
-        if PLAIN.fullmatch(cells[-1]) and len(values) > 2:
-            votes.append(abs(values[-1]) >= 0.999 * abs(sum(values[:-1])))
-    return 2 * sum(votes) > len(votes)
-
-
-def count_units(below: Sequence[Row], findings: Findings) -> int:
+def _count_units(below: Sequence[Row], findings: Findings) -> int:
     """1 if the row `below` the names gives units of measurement or underlines them, else 0."""
     cells = filled(below[0]) if below else []
     if not cells or not all(UNIT.fullmatch(cell) or not cell.strip("-=") for cell in cells):

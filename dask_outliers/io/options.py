@@ -25,6 +25,8 @@ class Options:
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
     numbers: tuple[str, ...] | None = None
+    answers: tuple[tuple[str, float], ...] = ()
+    row_numbers: bool = True
     blocksize: int = BLOCKSIZE
 
     def __post_init__(self) -> None:
@@ -68,6 +70,10 @@ class Options:
         listed = {wanted.strip().casefold() for wanted in self.numbers or ()}
         return self.numbers is None or name.strip().casefold() in listed
 
+    def answers_in(self, name: str) -> list[float]:
+        """A column's declared codes that are not missing. In `answers`, "" names every column."""
+        return [code for own, code in self.answers if own.casefold() in ("", name.casefold())]
+
     def text_columns(self, names: list[str]) -> set[str]:
         """The columns that `text` names, whatever their case."""
         chosen: set[str] = set()
@@ -92,11 +98,11 @@ def flag(name: str, value: object) -> str:
     return f"{name}={value!r} (--{name} {shlex.quote(str(value))})"
 
 
-def optional(module: str, file: str) -> Any:
+def optional(module: str, task: str) -> Any:
     """Import a module of the `formats` extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise DataError(
-            f"Reading {file} needs {module}. Run: pip install 'dask-outliers[formats]'"
+            f"{task} needs {module}. Run: pip install 'dask-outliers[formats]'"
         ) from None

@@ -12,12 +12,12 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from dask_outliers.errors import DataError
+from dask_outliers.files import Place
 from dask_outliers.io.options import flag
 
 LINE_LIMIT = 2**20
@@ -33,12 +33,13 @@ CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1e]")
 
 
 @contextmanager
-def unpacked(path: Path) -> Iterator[Any]:
+def unpacked(path: Place) -> Iterator[Any]:
     """Open a file, through the compression that its first bytes announce."""
     try:
         with ExitStack() as stack:
-            stream: Any = stack.enter_context(path.open("rb"))
-            magic = stream.peek(10)
+            stream: Any = stack.enter_context(path.open())
+            magic = stream.read(10)
+            stream.seek(0)
             if magic.startswith(b"\x1f\x8b"):
                 stream = gzip.GzipFile(fileobj=stream)
             elif re.match(rb"BZh\d1AY", magic):
@@ -58,7 +59,7 @@ def unpacked(path: Path) -> Iterator[Any]:
         raise DataError(f"{path.name} cannot be read; it may be damaged or cut short: {e}") from e
 
 
-def marked_encoding(path: Path) -> str | None:
+def marked_encoding(path: Place) -> str | None:
     """The encoding shown by a byte-order mark, or by the zero bytes of UTF-16."""
     with unpacked(path) as stream:
         head = stream.read(4096)
@@ -71,11 +72,23 @@ def marked_encoding(path: Path) -> str | None:
     return None
 
 
+def byte_order(path: Place, encoding: str) -> tuple[str, bytes]:
+    """An encoding that writes no mark of its own, and the mark that the file starts with."""
+    with unpacked(path) as stream:
+        head = stream.read(4)
+    mark = next(
+        (own for own, name in MARKS.items() if head.startswith(own) and name == encoding), b""
+    )
+    if encoding in ("utf-16", "utf-32"):
+        encoding += "-be" if mark.endswith(b"\xfe\xff") else "-le"
+    return encoding, mark
+
+
 @dataclass(frozen=True)
 class Text:
     """A file and its encoding. Offsets count the bytes of its text in UTF-8."""
 
-    path: Path
+    path: Place
     encoding: str
 
     def chunks(self) -> Iterator[bytes]:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +17,7 @@ from dask_outliers.data.cells import Cells
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.data.ranges import Range, ranges
 from dask_outliers.errors import DataError, listing
+from dask_outliers.files import Location
 from dask_outliers.model import estimates, storage, summary
 from dask_outliers.model.detectors.base import Detector, Scores
 from dask_outliers.model.predictors import Predictor
@@ -412,7 +412,7 @@ class Model:
         """
         return replace(self, threshold=float(threshold))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Location, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model as JSON, for `dask_outliers.load`.
 
         An "epidemic" model holds rows of the data, whose values can be recovered from the file.
@@ -422,6 +422,8 @@ class Model:
         ----------
         path : str or path-like
             The file to write. An earlier one is replaced only once the new one is whole.
+        storage_options : mapping, optional
+            For fsspec, if `path` is a URL.
 
         Examples
         --------
@@ -431,7 +433,7 @@ class Model:
         >>> model = firms.outliers.fit("cellwise", transform="log", **roles)
         >>> model.save("model.json")
         """
-        storage.write(self, path)
+        storage.write(self, path, storage_options)
 
     def to_xarray(self) -> xr.Dataset:
         """All the estimates, the method's own among them.
@@ -553,7 +555,7 @@ class Model:
             raise ValueError(error) from None
 
 
-def load(path: str | os.PathLike[str]) -> Model:
+def load(path: Location, *, storage_options: Mapping[str, Any] | None = None) -> Model:
     """Read a model that `Model.save` wrote, in this or any earlier release.
 
     Parameters
@@ -561,6 +563,8 @@ def load(path: str | os.PathLike[str]) -> Model:
     path : str or path-like
         A model file. Nothing in it is unpickled or run. One that is damaged, or from a later
         version of the format, raises a `DataError`.
+    storage_options : mapping, optional
+        For fsspec, if `path` is a URL.
 
     Returns
     -------
@@ -578,4 +582,4 @@ def load(path: str | os.PathLike[str]) -> Model:
     >>> firms.outliers.score(again).equals(firms.outliers.score(model))
     True
     """
-    return storage.read(path, Model)
+    return storage.read(path, Model, storage_options)

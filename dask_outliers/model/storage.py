@@ -9,11 +9,9 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-import os
 import types
 import typing
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,7 +21,7 @@ from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles, Trend, Variable
 from dask_outliers.data.transforms import Transform
 from dask_outliers.errors import DataError
-from dask_outliers.files import file_target, write_whole
+from dask_outliers.files import Location, file_target, locate, write_whole
 from dask_outliers.model.upgrades import UPGRADES
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
@@ -130,7 +128,7 @@ def _decode(value: Any) -> Any:
     return classes[tag](**entries)
 
 
-def write(model: Any, path: str | os.PathLike[str]) -> None:
+def write(model: Any, path: Location, storage_options: Any = None) -> None:
     """Write a model whole, or leave what was at `path` as it was."""
     document = {"format": FORMAT, "version": VERSION, "model": _encode(model)}
     content = (json.dumps(document, allow_nan=False) + "\n").encode()
@@ -139,15 +137,15 @@ def write(model: Any, path: str | os.PathLike[str]) -> None:
             f"this model takes {len(content):,} bytes, and a model file at most {MAX_BYTES:,}. "
             "Fit fewer groups or columns at a time."
         )
-    write_whole(file_target(path), content)
+    write_whole(file_target(path, storage_options), content)
 
 
-def read(path: str | os.PathLike[str], expected: Any) -> Any:
+def read(path: Location, expected: Any, storage_options: Any = None) -> Any:
     """Read what `write` wrote in any release: an `expected`, which can `verify` itself."""
-    source = Path(path).expanduser()
-    if source.stat().st_size > MAX_BYTES:
+    source = locate(path, storage_options)
+    if source.size() > MAX_BYTES:
         raise DataError(
-            f"{os.fspath(path)!r} is larger than a model file can be: {MAX_BYTES:,} bytes. "
+            f"{str(path)!r} is larger than a model file can be: {MAX_BYTES:,} bytes. "
             "Use a file written by model.save()."
         )
     content = source.read_bytes()
@@ -157,7 +155,7 @@ def read(path: str | os.PathLike[str], expected: Any) -> Any:
             raise ValueError("it does not say that it is one")
         if document["version"] > VERSION:
             raise DataError(
-                f"{os.fspath(path)!r} has format version {document['version']}, and this release "
+                f"{str(path)!r} has format version {document['version']}, and this release "
                 f"reads up to {VERSION}. Upgrade dask_outliers."
             )
         for version in range(document["version"], VERSION):
@@ -170,7 +168,7 @@ def read(path: str | os.PathLike[str], expected: Any) -> Any:
         raise
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError) as e:
         raise DataError(
-            f"{os.fspath(path)!r} is damaged, or is not a dask_outliers model ({e}). "
+            f"{str(path)!r} is damaged, or is not a dask_outliers model ({e}). "
             "Use a file written by model.save()."
         ) from e
     return model

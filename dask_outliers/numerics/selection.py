@@ -129,7 +129,7 @@ def last_reviewed(
 
     `gather(bins, start)` is a pass that merges `Window.of`.
     """
-    cuts = Cuts(np.full(n_groups, np.inf), np.full(n_groups, -1))
+    cuts = Cuts(np.full(n_groups, np.inf), np.full(n_groups, -1, np.int64))
     bins, groups = histogram.bins, histogram.bins >> _BIN_BITS
     up, down = np.hsplit(histogram.sums, 2)
     after = _running(groups, up + down)
@@ -139,7 +139,7 @@ def last_reviewed(
     doubtful &= _running(groups, over) == over  # nothing matters above the first bin that is over
     skipped = _running(groups, (up + down) * ~doubtful[:, None])
 
-    start = Cuts(np.zeros(n_groups), np.full(n_groups, -1))
+    start = Cuts(np.zeros(n_groups), np.full(n_groups, -1, np.int64))
     carried = np.zeros((n_groups, up.shape[1]))
     while doubtful.any():
         records, size = gather(bins[doubtful], start)

@@ -7,11 +7,10 @@ import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import TypeAlias
 
 from dask_outliers.errors import DataError, nearest
-from dask_outliers.files import file_target, write_whole
+from dask_outliers.files import Location, file_target, locate, write_whole
 from dask_outliers.rules import formats, meaning, parsing, syntax
 from dask_outliers.rules.syntax import Node
 
@@ -137,10 +136,10 @@ class Rules:
         >>> len(dask_outliers.Rules.read("rules.txt"))
         2
         """
-        rules = _from_statements(formats.read(Path(path).expanduser()))
+        rules = _from_statements(formats.read(locate(path)))
         return as_public(rules)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: Location) -> None:
         """Write the rules with their names, and with any definitions written out.
 
         Parameters
@@ -207,9 +206,8 @@ def as_rules(source: RuleSource | None) -> tuple[Rule, ...]:
     """The rules of an argument. Text without any operator of a rule is a path."""
     if source is None:
         return ()
-    if isinstance(source, str) and source.strip() and _is_path(source):
-        source = Path(source)
-    if isinstance(source, os.PathLike):
+    is_path = isinstance(source, str) and source.strip() and _is_path(source)
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and is_path):
         path = os.fspath(source)
         if not len(source := Rules.read(path)):
             raise DataError(f"{path!r} holds no rule. Write one on each line, as age >= 0.")

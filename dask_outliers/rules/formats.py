@@ -9,13 +9,13 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import yaml
 
 from dask_outliers.errors import DataError
+from dask_outliers.files import Place
 from dask_outliers.rules.parsing import MODIFIERS, Statement, statements
 from dask_outliers.rules.syntax import quoted
 
@@ -31,10 +31,10 @@ _NEGATED = re.compile(r"^([ -]*expr: +)(!.*)$", re.MULTILINE)  # YAML would take
 _BANFF = ("leftside", "operator", "rightside")
 
 
-def _decoded(path: Path) -> str:
+def _decoded(path: Place) -> str:
     if not path.is_file():
         raise FileNotFoundError(f"there is no rule file {str(path)!r}. Check the path.")
-    if path.stat().st_size > MAX_BYTES:
+    if path.size() > MAX_BYTES:
         raise DataError(f"{path.name} has over {MAX_BYTES:,} bytes, and is no rule file.")
     content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -112,7 +112,7 @@ def _scalar(node: Any) -> str:
     return node.value if isinstance(node, yaml.ScalarNode) else ""
 
 
-def _from_yaml(text: str, first: int, path: Path, seen: set[Path]) -> Iterator[Statement]:
+def _from_yaml(text: str, first: int, path: Place, seen: set[Place]) -> Iterator[Statement]:
     text = _NEGATED.sub(lambda found: found[1] + json.dumps(found[2], ensure_ascii=False), text)
     sections = _items(yaml.compose(text, yaml.BaseLoader))
     if included := sections.get("include"):
@@ -125,7 +125,7 @@ def _from_yaml(text: str, first: int, path: Path, seen: set[Path]) -> Iterator[S
             yield from _entry(fields or {"expr": _scalar(item)}, line, path.name)
 
 
-def _from_blocks(text: str, path: Path, seen: set[Path]) -> Iterator[Statement]:
+def _from_blocks(text: str, path: Place, seen: set[Place]) -> Iterator[Statement]:
     """validate parts a file at `---`. Each block is YAML or plain rules."""
     line = 1
     for block in _DIVIDER.split(text):
@@ -136,7 +136,7 @@ def _from_blocks(text: str, path: Path, seen: set[Path]) -> Iterator[Statement]:
         line += block.count("\n")
 
 
-def read(path: Path, seen: set[Path] | None = None) -> list[Statement]:
+def read(path: Place, seen: set[Place] | None = None) -> list[Statement]:
     """A file's statements, in whichever form its content shows. No file is included twice."""
     seen = set() if seen is None else seen
     if path.resolve() in seen:

@@ -26,7 +26,6 @@ from dask_outliers.numerics.arrays import Array
 from dask_outliers.verbs.edits import by_position
 
 _FIELDS = ("variable", "old", "new", "status")
-_UNCHANGED = (statuses.OBSERVED, statuses.NOT_APPLICABLE, statuses.UNFILLED)
 #: Makes the cells of any variable into a series of one and the same dtype.
 Form = Callable[[pd.Series], pd.Series]
 
@@ -39,9 +38,13 @@ def as_objects(cells: pd.Series) -> pd.Series:
     return cells.astype(object).where(cells.notna(), None)
 
 
+def is_listed(status: Array) -> Array:
+    return statuses.changed(status) | (status == statuses.REVIEWED)
+
+
 def listed(status: Array) -> tuple[Array, Array]:
     """The rows and variables of the cells that changed, record by record."""
-    return np.nonzero(~np.isin(status, _UNCHANGED).T)  # type: ignore[return-value]
+    return np.nonzero(is_listed(status).T)  # type: ignore[return-value]
 
 
 def _picked(columns: Sequence[pd.Series], row: Array, variable: Array, form: Form) -> Any:
@@ -52,18 +55,19 @@ def _picked(columns: Sequence[pd.Series], row: Array, variable: Array, form: For
 
 def columns(
     rows: pd.DataFrame,
+    old: Sequence[pd.Series],
     new: Sequence[pd.Series],
     status: Array,
     roles: Roles,
     form: Form,
     prefix: str,
 ) -> Columns:
-    """Of some rows as they came, their variables as treated, and (variables, n) statuses."""
+    """Of some rows, their variables as they came and as treated, and (variables, n) statuses."""
     row, variable = listed(status)
     check_free(pd.DataFrame(columns=roles.identity), [prefix + name for name in _FIELDS])
     fields = (
         by_position(roles.columns, variable),
-        _picked([rows[name] for name in roles.columns], row, variable, form),
+        _picked(old, row, variable, form),
         _picked(new, row, variable, form),
         pd.Categorical.from_codes(status[variable, row], dtype=statuses.STATUS),
     )
@@ -119,13 +123,15 @@ class _Pairing:
         new = [rows[annex.name(name, "new")] for name in names]
         for variable, own, column in zip(self.roles.variables, status, new, strict=True):
             moved = differ(variable.floats(rows[variable.name]), variable.floats(column))
-            if (moved & np.isin(own, _UNCHANGED)).any():
+            if (moved & ~is_listed(own)).any():
                 raise DataError(
                     f"{variable.name!r} differs in treated where its status says that it was not "
                     "changed. Pass the result of impute or winsorize on this frame as it came; "
                     "without an id, its rows must keep their order."
                 )
-        return columns(rows, new, status, self.roles, self.form, self.prefix)
+        return columns(
+            rows, [rows[name] for name in names], new, status, self.roles, self.form, self.prefix
+        )
 
 
 def changes(raw: Frame, treated: Frame, model: Model, prefix: str) -> Frame:

@@ -133,7 +133,7 @@ def table(exam: Examination) -> tuple[Array, dict[str, Any]]:
     rows = np.flatnonzero(exam.flagged)[row]
     found = {name: array[cell] for name, array in found.items()}
     # A cell that gives way to a decided one may look odd for it, which is not its reason.
-    yields = (blamed[cell] > 0) & standing.reported.decided.any(axis=0)[row]
+    yields = (blamed[cell] > 0) & standing.reported.decided[:, row].any(axis=0)
     if (ruled := (found["rank"] == 0) | yields).any():
         rival = np.where(blamed[cell] == 1, standing.rival[row], -1)
         evidence = (exam.breaches[:, exam.flagged] > 0, exam.truths[:, exam.flagged])

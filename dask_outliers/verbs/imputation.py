@@ -22,6 +22,7 @@ from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.maps import RowMap
 from dask_outliers.engine.partitions import Frame, check_frame, schema
+from dask_outliers.engine.tickets import with_tickets
 from dask_outliers.errors import check_choice, listing
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
@@ -95,9 +96,12 @@ class Imputation:
         """Gather the donors in one pass, and allot them in another if their use is capped."""
         check_free(schema(self.frame), [f"{self.prefix}donor"])
         matching = donors.Matching(self.model, self.limits, self.outliers, seed)
-        donation = donors.gather(self.frame, givers, matching, method, pool_size, max_uses)
-        positions = self.model.layout.roles.id is None or max_uses is not None
-        return self._map(donated, positions=positions, donation=donation)
+        roles = self.model.layout.roles
+        frame = self.frame if max_uses is None else with_tickets(self.frame, roles)
+        donation = donors.gather(frame, givers, matching, method, pool_size, max_uses)
+        return replace(self, frame=frame)._map(
+            donated, positions=roles.id is None, donation=donation
+        )
 
     def by_method(
         self, method: str, seed: int, pool_size: int | None, max_uses: int | None, givers: Frame

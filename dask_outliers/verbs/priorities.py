@@ -13,9 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from dask_outliers.data.dtypes import check_free
+from dask_outliers.data.layout import chunks
 from dask_outliers.editing.expected_errors import ExpectedErrors
-from dask_outliers.engine.maps import NumberedRows, RowMap
-from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.maps import WHOLE, RowMap, reduce_placed_rows, reduce_rows
+from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model
 from dask_outliers.numerics import selection
@@ -26,7 +27,12 @@ _TOTAL_BITS = 36  # a total's further bits depend on the order of the sum
 _LARGEST_SHARE = 1e100  # of a total of 0: finite, so that shares can be summed
 
 
-def _totals(frame: pd.DataFrame, _: int, expected: ExpectedErrors) -> Array:
+def _reduce(frame: Frame, statistic: Any, *arguments: Any) -> Any:
+    """Over the very partitions that the marks are then mapped over."""
+    return reduce_placed_rows(frame, Job(statistic, *arguments), WHOLE)
+
+
+def _totals(frame: pd.DataFrame, expected: ExpectedErrors) -> Array:
     domains = expected.domains
     return group_sums(domains.group_of(frame), expected.of(frame)[1], domains.n_groups)
 
@@ -40,15 +46,14 @@ class _Ranking:
     counting: bool
 
     @classmethod
-    def open(
-        cls, frame: Frame, expected: ExpectedErrors, *, counting: bool = False
-    ) -> tuple[_Ranking, NumberedRows]:
-        rows = NumberedRows(frame, expected.reads, expected.domains.block_rows)
-        mantissa, exponent = np.frexp(rows.reduce(_totals, expected))
+    def open(cls, frame: Frame, expected: ExpectedErrors, *, counting: bool = False) -> _Ranking:
+        reads = list(dict.fromkeys(expected.reads))
+        totals = reduce_rows(frame, reads, Job(_totals, expected), expected.domains.block_rows)
+        mantissa, exponent = np.frexp(totals)
         totals = np.ldexp(np.rint(np.ldexp(mantissa, _TOTAL_BITS)), exponent - _TOTAL_BITS)
-        return cls(expected, totals, counting), rows
+        return cls(expected, totals, counting)
 
-    def records(self, frame: pd.DataFrame, offset: int) -> Records:
+    def _of_block(self, frame: pd.DataFrame, offset: int) -> Records:
         groups = self.expected.domains.group_of(frame)
         errors = self.expected.of(frame)[0]
         with np.errstate(all="ignore"):
@@ -58,7 +63,27 @@ class _Ranking:
         if self.counting:
             groups = np.zeros_like(groups)
             shares = np.ones((len(frame), 1))
-        return Records(groups, priority, offset + np.arange(len(frame)), shares).take(priority > 0)
+        places = np.arange(offset, offset + len(frame), dtype=np.int64)
+        return Records(groups, priority, places, shares).take(priority > 0)
+
+    def _placed(self, frame: pd.DataFrame, offset: int) -> tuple[Records, Array]:
+        """The records of a partition, and their places in it.
+
+        Those that tie are numbered in turn from its `offset`. Unlike their positions, such numbers
+        stay the same if dask gives the rows in another order.
+        """
+        blocks = chunks(frame, self.expected.domains.block_rows)
+        records = Records.joined([self._of_block(rows, at) for at, rows in blocks])
+        records = records.take(np.lexsort((records.rows, records.priority, records.groups)))
+        turns = np.arange(len(records.rows), dtype=np.int64)
+        new = (np.diff(records.priority, prepend=0) != 0) | (
+            np.diff(records.groups, prepend=0) != 0
+        )
+        turns -= np.maximum.accumulate(turns * new)
+        return records._replace(rows=offset + turns), records.rows
+
+    def records(self, frame: pd.DataFrame, offset: int) -> Records:
+        return self._placed(frame, offset)[0]
 
     def histogram(self, frame: pd.DataFrame, offset: int) -> Histogram:
         return Histogram.of(self.records(frame, offset))
@@ -72,11 +97,11 @@ class _Ranking:
     def columns(
         self, cuts: Cuts, prefix: str, frame: pd.DataFrame, offset: int
     ) -> dict[Hashable, Any]:
-        records = self.records(frame, offset)
+        records, places = self._placed(frame, offset)
         priority = np.zeros(len(frame))
         review = np.zeros(len(frame), bool)
-        priority[records.rows - offset] = records.priority
-        review[records.rows - offset] = cuts.reached(*records[:3])
+        priority[places] = records.priority
+        review[places] = cuts.reached(*records[:3])
         return {prefix + "priority": priority, prefix + "review": review}
 
 
@@ -97,13 +122,13 @@ def prioritize(
         raise ValueError(f"budget={budget!r} must be a whole number of records, 0 or more.")
     expected = ExpectedErrors(schema(frame), model, columns, predictions)
     check_free(schema(frame), [prefix + "priority", prefix + "review"])
-    ranking, rows = _Ranking.open(frame, expected, counting=budget is not None)
-    histogram = rows.reduce(ranking.histogram)
+    ranking = _Ranking.open(frame, expected, counting=budget is not None)
+    histogram = _reduce(frame, ranking.histogram)
     # A budget is a tolerance on the number of records that are left.
     limit = tolerance if budget is None else max(histogram.sums.sum() - budget, 0)
-    gather = partial(rows.reduce, ranking.window)
+    gather = partial(_reduce, frame, ranking.window)
     cuts = selection.last_reviewed(histogram, limit, len(ranking.totals), gather)
-    marks = RowMap(partial(ranking.columns, cuts, prefix), model.layout.block_rows)
+    marks = RowMap(partial(ranking.columns, cuts, prefix), WHOLE)
     return marks.over(frame, positions=True)
 
 
@@ -112,8 +137,8 @@ def review_curve(
 ) -> xr.Dataset:
     """The signed share of error left in each total after each of the top records."""
     expected = ExpectedErrors(schema(frame), model, columns, predictions)
-    ranking, rows = _Ranking.open(frame, expected)
-    top = rows.reduce(ranking.top, max(selection.WINDOW_CELLS // ranking.totals.size, 1))
+    ranking = _Ranking.open(frame, expected)
+    top = _reduce(frame, ranking.top, max(selection.WINDOW_CELLS // ranking.totals.size, 1))
     n_groups, p = ranking.totals.shape
     records = top.records
     ranks = top.ranks

@@ -1,0 +1,76 @@
+"""Lines of CSV from columns of text. What a spreadsheet would run as a formula is made inert."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from dask_outliers.errors import DataError
+from dask_outliers.io.cells import pc
+from dask_outliers.io.restoring import HOLDS
+from dask_outliers.io.stored import Dialect
+
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_NUMBER = r"^\s*[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*$"
+
+
+def _content(text: pa.Array) -> memoryview:
+    """The bytes of all the cells, one after the other."""
+    _, offsets, data = text.buffers()
+    ends = np.frombuffer(offsets, np.int32)[[text.offset, text.offset + len(text)]]
+    return memoryview(data or b"")[ends[0] : ends[1]]
+
+
+def _field(text: pa.Array, dialect: Dialect, *, is_text: bool) -> pa.Array:
+    """Looking through all the bytes at once spares most columns the slow steps."""
+    content = bytes(_content(text))
+    if is_text and any(sign in content for sign in b"=+-@\t\r"):
+        match = pc.match_substring_regex
+        live = pc.and_not(match(text, _FORMULA), match(text, _NUMBER))
+        text = pc.if_else(live, pc.utf8_replace_slice(text, 0, 0, "'"), text)
+    always = is_text and dialect.quotes_text
+    special = f'{dialect.sep}"\r\n'
+    if not (always or any(sign in content for sign in special.encode())):
+        return text
+    doubled = pc.replace_substring(text, '"', '""') if b'"' in content else text
+    quoted = pc.binary_join_element_wise('"', doubled, '"', "")
+    if always:
+        return quoted
+    return pc.if_else(pc.match_substring_regex(text, f"[{re.escape(special)}]"), quoted, text)
+
+
+def _encoded(content: memoryview, dialect: Dialect) -> bytes | memoryview:
+    if dialect.encoding == "utf-8":
+        return content
+    try:
+        return str(content, "utf-8").encode(dialect.encoding)
+    except UnicodeError as error:
+        raise DataError(
+            f"the input's encoding cannot hold a new value ({error}). Use the format csv."
+        ) from None
+
+
+def lines(table: pa.Table, dialect: Dialect) -> bytes | memoryview:
+    """Of a table that `restoring.table_of` has made."""
+    if not len(table):
+        return b""
+    fields = [
+        _field(column.combine_chunks(), dialect, is_text=HOLDS not in (field.metadata or {}))
+        for field, column in zip(table.schema, table.cast(_as_strings(table)).columns, strict=True)
+    ]
+    join = pc.binary_join_element_wise
+    if len(fields) == 1:  # an empty line would be no row
+        fields[0] = fields[0].fill_null('""')
+    fields[-1] = join(fields[-1], "", dialect.newline, null_handling="replace")
+    return _encoded(_content(join(*fields, dialect.sep, null_handling="replace")), dialect)
+
+
+def _as_strings(table: pa.Table) -> pa.Schema:
+    return pa.schema([field.with_type(pa.string()) for field in table.schema])
+
+
+def header(names: list[str], dialect: Dialect) -> bytes:
+    row = pa.table([[name] for name in names], names=list(map(str, range(len(names)))))
+    return dialect.mark + bytes(lines(row, dialect))
