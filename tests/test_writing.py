@@ -120,10 +120,7 @@ def test_text_comes_back_cell_for_cell(seed):
     written, original = (Path(name).read_bytes() for name in ("out/imputed.txt", "in.txt"))
     assert written[:8] == original[:8]
     assert written[-4:].endswith(original[-len(ending) :])
-    assert [row[2:7] for row in rows_of("out/scores.csv") if sep != ";"] in (
-        [],
-        [x[2:] for x in given],
-    )
+    assert [row[2:7] for row in rows_of("out/scores.csv")] == [row[2:] for row in given]
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -175,9 +172,7 @@ def assert_same_but_for_changes(original, written, form):
     changes = pd.read_parquet("out/changes.parquet")
     for name, column in before.items():
         kept = ~before.index.isin(changes["row"][changes["variable"] == name] - 1)
-        pd.testing.assert_series_equal(
-            after[name][kept], column[kept], check_dtype=not kept.all() and False
-        )
+        pd.testing.assert_series_equal(after[name][kept], column[kept], check_dtype=False)
         assert new.column_names_to_labels[name] == old.column_names_to_labels[name]
         if old.readstat_variable_types[name] != "string":
             assert new.original_variable_types[name] == old.original_variable_types[name]
@@ -213,7 +208,7 @@ def test_spss_and_stata_come_back_with_labels_and_codes(form, seed):
     [
         ("electric.sav", "DBP58,CHOL58,HT58", None),
         ("sample_missing.sav", "mynum", None),
-        ("gss2018_subset.dta", None, None),
+        ("gss2018_subset.dta", "prestige", None),
         ("deaths.xlsx", "Age", None),
         ("census_nst-est2019-01.xlsx", "2010,2011", None),
         ("btw17_strukturdaten.csv", None, None),

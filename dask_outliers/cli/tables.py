@@ -75,11 +75,14 @@ class _Verbs:
     audit: Audit
     origin: Origin
 
+    def _as_read(self, rows: pd.DataFrame) -> dict[Hashable, Source]:
+        return as_read(rows, self.origin, self.model.layout.roles.fitted)
+
     def sources(
         self, rows: pd.DataFrame, tables: dict[str, pd.DataFrame]
     ) -> dict[str, dict[Hashable, Source]]:
         """For each table, the input's columns that it has, as they were read."""
-        own = as_read(rows, self.origin)
+        own = self._as_read(rows)
         found = {"scores": own}
         if "imputed" not in tables:
             return found
@@ -130,7 +133,7 @@ class _Verbs:
             pieces = [self._imputed(exam) for exam in exams]
             table = assembled(None, [edits.columns(exam, prefix=prefix) for exam in exams])
             imputed = assembled(rows, pieces)
-            changed = self.audit.table(rows, as_read(rows, self.origin), exams, imputed, table)
+            changed = self.audit.table(rows, self._as_read(rows), exams, imputed, table)
             tables["edits"] = self._numbered(self._to_decide(table))
             tables["imputed"] = imputed
             tables["changes"] = self._numbered(changed)

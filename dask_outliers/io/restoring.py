@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,27 +24,34 @@ _EXPONENTS = 1e9  # Arrow writes whole numbers from about this size with an expo
 
 
 class Source(NamedTuple):
-    """A column of the input: how it was written, its cells as read, and those that changed."""
+    """A column of the input: how it was written, its cells as read, and those that changed.
+
+    One that is `checked` must be plain numbers in a plain CSV file.
+    """
 
     heading: Heading
     form: str
     cells: Any
     changed: np.ndarray | None = None
+    checked: bool = True
 
     def serves(self, target: Format) -> bool:
         """Whether the cells as read are right in that format too."""
         holds = self.heading.holds
+        legible = self.heading.plain or not (self.checked or self.heading.decimal == ",")
         if holds == stored.TEXT:
-            return target.name == "csv" and (target.same or self.heading.plain)
-        as_text = holds == stored.TAGGED and target.name == "csv" and self.heading.plain
+            return target.name == "csv" and (target.same or legible)
+        as_text = holds == stored.TAGGED and target.name == "csv" and legible
         return holds == stored.VALUES or as_text or target.name == self.form
 
 
-def as_read(rows: pd.DataFrame, origin: Origin) -> dict[Hashable, Source]:
+def as_read(
+    rows: pd.DataFrame, origin: Origin, checked: Collection[Hashable]
+) -> dict[Hashable, Source]:
     """Of rows that have a file's columns first, and the same as they were read in their annex."""
     return {
-        rows.columns[k]: Source(heading, origin.form, rows[annex.as_read(k)])
-        for k, heading in enumerate(origin.headings)
+        name: Source(heading, origin.form, rows[annex.as_read(k)], checked=name in checked)
+        for k, (name, heading) in enumerate(zip(rows.columns, origin.headings, strict=False))
     }
 
 
