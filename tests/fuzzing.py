@@ -46,7 +46,7 @@ TABLE_BITS = [
 RULES = [
     "a + b == c; if (a > 0) b >= 2 * a\nr: is.na(a) | k %in% c('x', 'y')\n",
     "rules:\n- expr: abs(a - b) <= 0.1 * c\n  name: near\n",
-    "name,rule\nr1,a / b < 3\nr2,in_range(c, min = 0, max = 9)\n",
+    "name,rule\nr1,a / b < 3\nr2,c >= 0 & c != 9\n",
     "g := var_group(a, b)\ng >= 0\nFAIL: a = 1;",
 ]
 RULE_BITS = [*"()'\"`!&|^*/-:#\n[]{}<", "(" * 300, "-" * 300, "1e999", "^99999", "if (", "NA", "0"]
