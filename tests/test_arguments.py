@@ -14,7 +14,7 @@ X = ["x0", "x1", "x2"]
 
 @pytest.fixture
 def frame():
-    return correlated(600, 3)[0].assign(g=["a", "b"] * 300, firm=np.arange(600))
+    return correlated(600, 3)[0].assign(g=pd.array(["a", "b"] * 300, "string"), firm=np.arange(600))
 
 
 def fit(frame, **options):

@@ -1,5 +1,7 @@
 """Results depend on neither the partitions nor the scheduler, and passes are few."""
 
+import threading
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -10,7 +12,8 @@ from helpers import correlated, counting_computes, flags, gap, split
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_outliers.engine import source as engine
+from dask_outliers.engine import coalescing, partitions
+from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.fitting.fit import opened
 
 METHODS = ["normal", "contaminated-normal", "bacon-eem"]
@@ -79,7 +82,7 @@ def test_a_large_sorted_file_takes_few_passes_of_one_compute_each(method, most):
     [(True, 0, 3), (False, 1e12, None), ("auto", 1e12, 4), ("auto", 1000, None)],
 )
 def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, n_reads):
-    monkeypatch.setattr(engine, "free_memory", lambda client: free)
+    monkeypatch.setattr(coalescing, "free_memory", lambda client: free)
     frame, reads = correlated(3000, missing=0.1)[0], []
 
     def read(start):
@@ -90,6 +93,38 @@ def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, n_reads):
     model = parts.outliers.fit("contaminated-normal", weights="w", cache=cache)
     assert model.n_passes > 4
     assert len(reads) == 3 * (n_reads or model.n_passes)
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize(
+    ("cache", "last", "n_reads"), [("auto", 20, 1), (False, 20, None), ("auto", 80_000, 1)]
+)
+def test_many_small_partitions_are_read_once(cache, last, n_reads):
+    frame = correlated(2400 + last, missing=0.1)[0]
+    reads = []
+
+    def read(start):
+        reads.append(start)
+        return frame[start : start + (20 if start < 2400 else last)]
+
+    parts = dd.from_delayed([dask.delayed(read)(at) for at in range(0, 2401, 20)], frame[:0])
+    model = parts.outliers.fit("bacon-eem", weights="w", cache=cache)
+    assert reads.count(0) == (n_reads or model.n_passes)
+    whole = frame.outliers.fit("bacon-eem", weights="w")
+    np.testing.assert_allclose(model.scatter, whole.scatter, rtol=1e-6)
+
+
+def test_the_blocks_of_a_lone_partition_are_worked_on_side_by_side(monkeypatch):
+    monkeypatch.setattr(partitions, "CPU_COUNT", 2)
+    lone = dd.from_pandas(pd.DataFrame({"x": np.arange(40)}), npartitions=1)
+    meeting = threading.Barrier(2, timeout=60)
+
+    def offsets(rows, offset):
+        meeting.wait()
+        return [offset]
+
+    with dask.config.set(num_workers=2):
+        assert reduce_placed_rows(lone, partitions.Job(offsets), 10) == [0, 10, 20, 30]
 
 
 def test_a_cluster_of_processes_gives_what_pandas_gives(small_sample):

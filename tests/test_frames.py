@@ -175,7 +175,8 @@ def test_a_name_used_twice(method, frame):
 def test_columns_that_are_not_numbers(method, frame, value):
     if method == "mixture" and isinstance(value, str | bool):
         value = pd.Timedelta(1)  # it takes text and truth values as categories
-    parts = split(frame.assign(odd=value), [500])
+    # Only a look at its cells could tell what a column of objects holds.
+    parts = split(frame.assign(odd=pd.array([value] * len(frame))), [500])
     with counting_computes() as computes:
         with pytest.raises(DataError, match=r"'odd'.*does not hold real numbers"):
             parts.outliers.fit(method, columns=["x0", "odd"])

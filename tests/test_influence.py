@@ -1,5 +1,6 @@
 """Impacts and likelihood influences, against leaving each row out in turn."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ from helpers import correlated, counting_computes, split
 from scipy import special, stats
 
 from dask_outliers import DataError, DataWarning
+from dask_outliers.engine import lumping
 from dask_outliers.verbs import impacts
 
 KIM = """.032 .105 .116 .110 .028 .035 .023 .105 .998 .021 .029 .033 .025 .022 .169 .064 .029 .097
@@ -119,9 +121,34 @@ def test_refusals(monkeypatch):
         frame[:0].outliers.influence(X)
     with pytest.warns(DataWarning, match="group 'tiny'"):
         frame.assign(g=["tiny"] * 2 + ["rest"] * 118).outliers.influence(X, by="g")
-    monkeypatch.setattr(impacts, "MAX_ROBUST_ROWS", 50)
-    with pytest.raises(DataError, match="at most 50 rows"):
-        frame.outliers.impact("x0", "robust-total")
+
+
+@pytest.mark.parametrize("statistic", ["robust-total", "robust-log-total"])
+@pytest.mark.parametrize("shape", ["skewed", "signed", "counts", "mostly zero", "constant"])
+def test_a_large_groups_lumps_give_the_impacts_of_its_rows(monkeypatch, statistic, shape):
+    rng = np.random.default_rng(0)
+    n = 9000
+    values = {
+        "skewed": rng.lognormal(3, 2, n),
+        "signed": rng.standard_t(2, n),
+        "counts": rng.poisson(3, n) * 1.0,
+        "mostly zero": rng.lognormal(3, 2, n) * (rng.random(n) < 0.2),
+        "constant": np.full(n, 4.0),
+    }[shape]
+    frame = pd.DataFrame({"y": values, "w": rng.choice([1, 2.5, 9], n), "g": np.arange(n) % 7 // 3})
+    frame.loc[:20, "g"] = 9
+    roles = {"statistic": statistic, "weights": "w", "by": "g"}
+    exact = frame.outliers.impact("y", **roles)["impact"]
+    curve = frame.outliers.impact_curve("y", values=[-1, 0.5, 3, 900], **roles)
+
+    monkeypatch.setattr(lumping, "WHOLE_ROWS", 0)
+    monkeypatch.setattr(lumping, "PARTS", 0)
+    monkeypatch.setattr(lumping, "LEAST", 100)
+    lazy = dd.from_pandas(frame, npartitions=3)
+    close = {"rtol": 1e-6, "atol": 1e-8 * exact.abs().max() + 1e-6}
+    np.testing.assert_allclose(lazy.outliers.impact("y", **roles)["impact"], exact, **close)
+    lumped = lazy.outliers.impact_curve("y", values=[-1, 0.5, 3, 900], **roles)
+    np.testing.assert_allclose(lumped, curve, **close)
 
 
 def test_kims_table(shared):

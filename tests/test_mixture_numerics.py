@@ -6,13 +6,22 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from dask_outliers.numerics import twins
+from dask_outliers.numerics.arrays import last_inside
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.forecasts import forecast
 from dask_outliers.numerics.mixture.margins import Coded, Coding, margin_of
+from dask_outliers.numerics.mixture.normals import Normals
 
 DF = 7.0
 N_SCORES = 2  # of one column with three levels
 WIDTH = 6
+
+
+@pytest.fixture(autouse=True, params=["compiled", "numpy"])
+def twin(request):
+    with twins.in_numpy(request.param == "numpy"):
+        yield
 
 
 def random_classes(rng, sizes, n_members):
@@ -33,7 +42,7 @@ def random_classes(rng, sizes, n_members):
     )
 
 
-@pytest.fixture(params=[([1], 1), ([3, 1], 1), ([4, 2], 3)], ids=str)
+@pytest.fixture(params=[([1], 1), ([3, 1], 1), ([4, 2], 3), ([11, 5], 2)], ids=str)
 def case(request):
     rng = np.random.default_rng(0)
     sizes, n_members = request.param
@@ -122,7 +131,8 @@ def test_the_e_step(case):
 def test_each_classs_prediction(case):
     classes, rows = case
     some = rows.take(np.flatnonzero(np.isnan(rows.points[:, -1]) & (rows.groups == 0)))
-    weights, centers, _ = classes.predict(some, np.full(len(some.groups), WIDTH - 1))
+    laws = classes.predict(some, np.full(len(some.groups), WIDTH - 1))
+    weights, centers, _ = (x[..., : classes.sizes[0]].reshape(len(x), -1) for x in laws)
     assert len(weights)
     for i, x in enumerate(some.points):
         own, logs, _ = plain(classes, some, i)
@@ -130,6 +140,19 @@ def test_each_classs_prediction(case):
         np.testing.assert_allclose(weights[i], shares, atol=1e-9)
         expected = [given(classes, k, x, ~np.isnan(x), [WIDTH - 1])[0][0] for k in own.flat]
         np.testing.assert_allclose(centers[i], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("level", [0.001, 0.025, 0.5, 0.975])
+def test_quantiles_of_cut_normals_are_those_found_by_halving(level):
+    rng = np.random.default_rng(0)
+    n = 2000
+    low, high = np.sort(rng.normal(0, 2, (2, 3 * n)), axis=0)
+    weight = rng.dirichlet([0.4] * 3, n).ravel()
+    center, scale = rng.normal(size=3 * n), rng.lognormal(-1, 1, 3 * n)
+    cuts = (low, high, special.ndtr(low), special.ndtr(high) - special.ndtr(low))
+    normals = Normals(np.arange(3 * n) // 3, weight, center, scale, *cuts)
+    exact = last_inside(lambda x: normals.chance(x)[0] >= level, *np.outer([-99, 99], np.ones(n)))
+    np.testing.assert_allclose(normals.quantile(np.full(n, level)), exact, atol=1e-7)
 
 
 @pytest.mark.parametrize("high", [np.inf, 400.0])
@@ -151,5 +174,5 @@ def test_a_forecasts_mean_and_quantiles_are_those_of_its_draws(high):
     assert one.mean()[0] == pytest.approx(drawn.mean(), abs=4 * drawn.std() / n**0.5)
     assert one.chances[0, 0] == pytest.approx((drawn == 0).mean(), abs=0.01)
     for level in (0.05, 0.5, 0.95):
-        value = one.quantile(level)[0]
+        value = one.quantiles([level])[0, 0]
         assert (drawn < value).mean() - 0.01 <= level <= (drawn <= value).mean() + 0.01

@@ -51,7 +51,10 @@ def dense(rows):
 def optimum(rows, values, free, whole=False, cost=None):
     bounds = optimize.Bounds(np.where(free, -np.inf, values), np.where(free, np.inf, values))
     cost = np.zeros(P) if cost is None else cost
-    return optimize.milp(cost, constraints=dense(rows), bounds=bounds, integrality=free * whole)
+    options = {"presolve": False}  # that of scipy 1.12 takes some of these for feasible
+    return optimize.milp(
+        cost, constraints=dense(rows), bounds=bounds, integrality=free * whole, options=options
+    )
 
 
 def feasible(rows, choices, values, free, whole=False):

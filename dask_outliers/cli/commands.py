@@ -34,13 +34,16 @@ from dask_outliers.io.formats import Formats
 from dask_outliers.io.output import DEMO_INPUT, SUMMARY, Drafts, drafting
 from dask_outliers.io.stored import Origin
 from dask_outliers.methods.base import Method
+from dask_outliers.methods.mixture import Mixture
 from dask_outliers.model.model import Model, load
+from dask_outliers.numerics import twins
 from dask_outliers.rules.collection import as_rules
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 _WRONG_PATH = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError)
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CONNECT_SECONDS = 10
+_FEW_CELLS = 40_000  # about where loading the compiled kernels begins to pay
 Options = dict[str, Any]
 
 
@@ -100,6 +103,12 @@ def _fit(source: Input, method: Method, options: Options) -> tuple[Model, Plan]:
             plan.leave_out(str(error.column), reason if follows else picking.TOO_MANY_LABELS)
 
 
+def _kernels_for(source: Input, method: str) -> contextlib.AbstractContextManager[None]:
+    """The default method is done with a small file before its kernels could be compiled."""
+    small = source.n_rows * len(source.frame.columns) <= _FEW_CELLS
+    return twins.in_numpy(small and method == Mixture.name)
+
+
 def _drafting(options: Options) -> contextlib.AbstractContextManager[Drafts]:
     return drafting(options["out"], inputs.paths(options), overwrite=options["overwrite"])
 
@@ -108,33 +117,37 @@ def _run(options: Options, flags: Sequence[str]) -> Options:
     method = arguments.method(options["method"], options["settings"], flags)
     rules = arguments.rules(options["rules"], options["bounds"])
     with _drafting(options) as drafts, _scheduler(options["scheduler"]):
-        source = inputs.opened(options)
-        model, plan = _fit(source, method, options | {"rules": rules})
-        return write_results(source, model, plan, drafts, options)
+        source = inputs.opened(options, drafts.folder)
+        with _kernels_for(source, method.name):
+            model, plan = _fit(source, method, options | {"rules": rules})
+            return write_results(source, model, plan, drafts, options)
 
 
 def _score(options: Options) -> Options:
     """Also `apply`, which has decisions among its options."""
-    model = load(options["model"])
+    with twins.in_numpy():
+        model = load(options["model"])
     rules = arguments.rules(options["rules"], options["bounds"])
     with _drafting(options) as drafts, _scheduler(options["scheduler"]):
-        source = inputs.opened(options, model)
+        source = inputs.opened(options, drafts.folder, model)
         if rules or options["reliability"]:
             weights = arguments.reliability(options["reliability"], list(source.frame.columns))
             model = extended(model, as_rules(rules), weights, schema(source.frame))
-        if source.decisions:
-            model.check_predicts()
-        return write_results(source, model, Plan(), drafts, options)
+        with _kernels_for(source, model.method):
+            if source.decisions:
+                model.check_predicts()
+            return write_results(source, model, Plan(), drafts, options)
 
 
 def _demo(options: Options) -> Options:
     frame, title, own = example()
-    console.say(f"{title}.\nThe first run compiles, which takes a while.\n")
+    console.say(f"{title}.\n")
     options = options | own
     sequel = arguments.sequel(options | {"file": posixpath.join(options["out"], DEMO_INPUT)})
     formats = Formats.asked(None, Origin())
-    source = Input(frame, frame, title, Origin(), formats, "dask-outliers demo", sequel)
-    with drafting(options["out"], [], overwrite=_holds_a_demo(options["out"])) as drafts:
+    source = Input(frame, frame, len(frame), title, Origin(), formats, "dask-outliers demo", sequel)
+    again = _holds_a_demo(options["out"])
+    with drafting(options["out"], [], overwrite=again) as drafts, twins.in_numpy():
         drafts.path(DEMO_INPUT).write_bytes(frame.to_csv(index=False).encode())
         model, plan = _fit(source, arguments.method("auto", (), ()), options)
         return write_results(

@@ -77,15 +77,16 @@ def _text_keys(layout: Layout) -> list[str]:
     return [str(name) for name, own in labels.items() if all(isinstance(x, str) for x in own)]
 
 
-def opened(options: Options, model: Model | None = None) -> Input:
+def opened(options: Options, scratch: Place, model: Model | None = None) -> Input:
     """The input of a fit or, given its `model`, of a later command."""
     missing = arguments.split(options["missing"])
     if model is None:  # which is to keep the codes
         missing = [item for item in missing if not arguments.is_code(item)]
     text = [] if model is None else _text_keys(model.layout)
     numbers = allowances.needed_numbers(options, model)
-    codes = {"missing": missing, "answers": _answers(options, model)}
-    table, doubts = _table(options["file"], options, text, numbers=numbers, **codes)
+    given: dict[str, Any] = {"missing": missing, "answers": _answers(options, model)}
+    given["scratch"] = None if scratch.fs else scratch.path
+    table, doubts = _table(options["file"], options, text, numbers=numbers, **given)
     stored = table.stored
     formats = Formats.asked(options["format"], stored.origin)
     frame, whole = _frames(stored)
@@ -97,12 +98,13 @@ def opened(options: Options, model: Model | None = None) -> Input:
     if options.get("previous"):
         if model is None and not options.get("columns"):  # any of these may come to be checked
             numbers = [name for name, column in schema(frame).items() if holds_numbers(column)]
-        earlier, more = _table(options["previous"], options, [], numbers=numbers, **codes)
+        earlier, more = _table(options["previous"], options, [], numbers=numbers, **given)
         previous = _spelt_as(_frames(earlier.stored)[0], list(frame.columns))
         doubts += more
     return Input(
         frame=frame,
         whole=whole,
+        n_rows=stored.starts[-1],
         title=locate(options["file"]).name,
         origin=stored.origin,
         formats=formats,

@@ -43,6 +43,7 @@ class Input:
 
     frame: Frame
     whole: Frame
+    n_rows: int
     title: str
     origin: Origin
     formats: Formats

@@ -10,7 +10,7 @@ import numpy as np
 
 from dask_outliers.data import table as tables
 from dask_outliers.data.table import Table
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, frozen
 
 #: The states of a cell. Only a treatment marks cells as suspect.
@@ -20,7 +20,7 @@ OBSERVED, MISSING, NOT_APPLICABLE, SUSPECT = range(4)
 def _stacked(columns: Sequence[Array] | Array, n_rows: int) -> Array:
     stacked = np.empty((len(columns), n_rows))
     for column, out in zip(columns, stacked, strict=True):
-        kernels.runs.copy_clipped(frozen(column), out)
+        twins.runs.copy_clipped(frozen(column), out)
     return stacked
 
 

@@ -14,7 +14,7 @@ from dask_outliers.data.labels import Key, factorize, ordered
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import MAX_TERMS, Roles, Variable, check_width
 from dask_outliers.errors import ColumnError, DataError, listing
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, frozen
 
 MAX_GROUPS = 100_000
@@ -70,10 +70,10 @@ class Census:
         observed, untransformable = [], []
         for variable in roles.variables:
             values, _, n_outside = variable.read(frame)
-            observed.append(kernels.runs.mark(frozen(values), flags))
+            observed.append(twins.runs.mark(frozen(values), flags))
             untransformable.append(n_outside)
         untransformable += [covariate.read(frame)[2] for covariate in roles.covariates]
-        usable, largest, faults = flags == kernels.runs.OBSERVED, 1.0, np.zeros(4, int)
+        usable, largest, faults = flags == twins.runs.OBSERVED, 1.0, np.zeros(4, int)
         if roles.weights is not None:
             weights = to_floats(frame[roles.weights])
             largest = float(weights.max(initial=0))

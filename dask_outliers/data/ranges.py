@@ -122,10 +122,7 @@ class Range:
 
     def log_slope(self, values: Array) -> Array:
         """The log of the transform's derivative; 0 at NaN and outside its range."""
-        values = np.where(values > self.transform.floor, values, np.nan)
-        step = 1e-6 * np.maximum(np.abs(values), _TINY) + 1e-12 * (values == 0)
-        slope = (self.read(values + step) - self.read(values)) / step
-        return np.log(np.where(slope > 0, slope, 1.0))
+        return self.transform.log_slope(values)
 
     @property
     def is_empty(self) -> bool:

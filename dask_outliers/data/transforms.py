@@ -19,6 +19,7 @@ _MAPS: dict[str, tuple[Callable, Callable, float, tuple[tuple[float, int], ...]]
     "asinh": (np.arcsinh, np.sinh, -np.inf, ((0.5, 1), (-0.5, -1))),
 }
 NAMES = tuple(_MAPS)
+_VAST = 1e150  # its square is still a float
 _LARGEST_EXPONENT = float(np.log(HUGE))
 
 
@@ -46,9 +47,19 @@ class Transform:
     def apply(self, values: Array) -> None:
         """Move values to the model's scale in place. They must lie above `floor`, or be NaN."""
         if self.scale != 1:
-            values /= self.scale
+            values /= float(self.scale)
         if self.name != "none":
             _MAPS[self.name][0](values, out=values)
+
+    def log_slope(self, values: Array) -> Array:
+        """The log of the derivative; 0 at NaN and outside the range."""
+        if self.name == "none":
+            return np.zeros(np.shape(values))
+        inside = (values > self.floor) & (values < np.inf)
+        if self.name != "asinh":
+            return -np.log(np.where(inside, values - self.floor, 1))
+        stretched = np.clip(np.where(inside, values, 0) / self.scale, -_VAST, _VAST)
+        return (np.log(1 + stretched**2) / -2 - np.log(self.scale)) * inside
 
     def limit(self, bound: float) -> float:
         """A bound of the user's, on the model's scale."""

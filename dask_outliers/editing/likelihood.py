@@ -50,12 +50,12 @@ def log_chance(
     modelled = model.layout.modelled
     own_limits = [limits[j] for j in modelled]
     values = model.layout.revised(cells, amounts).values
-    density, p_value = model.predictor.log_density(values, cells.groups, own_limits)
+    density, tails = model.predictor.log_density(values, cells.groups, own_limits)
     log_steps = np.log(steps(model))
     for j, limit, seen in zip(modelled, own_limits, values[-len(modelled) :], strict=True):
         unseen = np.log(_UNSEEN) * ~np.isnan(amounts[j])
         chance += np.where(np.isnan(seen), unseen, limit.log_slope(amounts[j]) + log_steps[j])
-    return chance + density, p_value
+    return chance + density, tails.of()
 
 
 def log_rescaling(model: Model, old: Array, new: Array, rescaled: Array) -> Array:

@@ -51,9 +51,8 @@ def mended(verdict: Verdict, limits: list[Range]) -> Standing:
         standing = Standing(model, limits, cells, verdict.deduced, verdict.detected, *found)
         return replace(standing.revised(amounts, blamed), earlier=None)
     revised = model.layout.revised(cells, amounts)
-    return Standing(
-        model, limits, cells, revised, model.detect(revised.values, revised.groups), *found
-    )
+    detected = model.detect(revised.values, revised.groups, leads=True)
+    return Standing(model, limits, cells, revised, detected, *found)
 
 
 def doubted(standing: Standing, *, by_detector: bool) -> Standing:

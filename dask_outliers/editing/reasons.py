@@ -42,11 +42,12 @@ def _by_variable(limits: list[Range], values: Array) -> Array:
     return np.array([x.transform.invert(row) for x, row in zip(limits, values, strict=True)])
 
 
-def _noise(rows: _Rows, predictor: Predictor, limits: list[Range], log_slope: Array) -> Array:
+def _noise(
+    rows: _Rows, predictor: Predictor, limits: list[Range], log_slope: Array, center: Array
+) -> Array:
     """For each suspect cell, the log of the odds and density of its being noise; 0 for others."""
     estimate = predictor.estimate
     k = estimate.n_covariates
-    center = predictor.centers(hidden(rows.values, rows.suspect), rows.groups, limits)
     density = noise_log_density(
         np.nan_to_num(rows.written),
         _by_variable(limits, center),
@@ -100,24 +101,25 @@ def _best_slips(
     predictor = model.predicting
     estimate = predictor.estimate
     center, spread = predictor.usual(rows.values, groups, limits)
-    low, high = predictor.repairable(rows.values, groups, limits, rows.suspect, rows.rival)
+    low, middle, high = predictor.repairable(rows.values, groups, limits, rows.suspect, rows.rival)
     doubted = Doubted(rows.written, low, high, rows.suspect, rows.rival)
     repairs = candidates(doubted, limits, model.detector.slip_odds())
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
-    noise = _noise(rows, predictor, limits, log_slope)
+    noise = _noise(rows, predictor, limits, log_slope, middle)
     values, weight = _applied(rows, repairs, limits, log_slope)
 
     # Each repair is tried as the row's only error, and with noise in the suspects it leaves.
     row = repairs.row
     left = rows.suspect[:, repairs.row] & np.isnan(repairs.new)
-    alone, p_value = predictor.log_density(values, groups[row], limits)
+    alone, tails = predictor.log_density(values, groups[row], limits)
     more = np.flatnonzero(left.any(axis=0))
     with_noise = np.full(len(row), -np.inf)
     rest = hidden(values[:, more], left[:, more])
-    density, p_rest = predictor.log_density(rest, groups[row[more]], limits)
+    density, tails_of_rest = predictor.log_density(rest, groups[row[more]], limits)
     with_noise[more] = density + (noise[:, row[more]] * left[:, more]).sum(axis=0)
     left &= with_noise > alone
-    p_value[more] = np.where(with_noise[more] > alone[more], p_rest, p_value[more])
+    for own, other in zip(tails, tails_of_rest, strict=True):
+        own[more] = np.where(with_noise[more] > alone[more], other, own[more])
     score = weight + np.log(_FURTHER_ERROR) + np.logaddexp(alone, with_noise)
 
     extreme = predictor.log_density(rows.values, groups, limits)[0]
@@ -131,7 +133,7 @@ def _best_slips(
     away = ratio(values[estimate.n_covariates :, best] - center[:, row[best]], spread[:, row[best]])
     outsized = np.where(changed, away**2 - _FORM_REACH**2, 0).sum(axis=0) > 0
     outsized &= (changed.sum(axis=0) > 1) & (repairs.kind[best] != SWAP)
-    won = best[(p_value[best] >= _ORDINARY) & ~outsized]
+    won = best[(tails.of(best) >= _ORDINARY) & ~outsized]
     return repairs.take(won), values[:, won], left[:, won]
 
 
@@ -141,7 +143,7 @@ def _ranks(old: Array, named: Array) -> Array:
     return (np.argsort(np.argsort(key, axis=0, kind="stable"), axis=0) + 1) * named
 
 
-def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
+def explain(model: Model, cells: Cells, limits: list[Range], leads: Array | None) -> Suspects:
     """Find the suspect cells of outlying rows, and then their slips, one in each row at a time.
 
     A slip can clear a suspect, and name a cell that was none.
@@ -155,7 +157,7 @@ def explain(model: Model, cells: Cells, limits: list[Range]) -> Suspects:
     rank = np.zeros(written.shape, np.int64)
     rival = np.full(len(cells), -1)
     if len(cells):
-        rank, rival = model.detector.suspect_cells(model, values, cells.groups)
+        rank, rival = model.detector.suspect_cells(model, values, cells.groups, leads)
     variables = np.arange(len(limits))[:, None]
     rows = _Rows(values, cells.groups, written, rank > 0, rival == variables)
     exact = np.full(written.shape, np.nan)

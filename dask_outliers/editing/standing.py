@@ -11,7 +11,7 @@ from dask_outliers.data.cells import Cells
 from dask_outliers.data.ranges import Range
 from dask_outliers.editing.reasons import explain
 from dask_outliers.editing.suspects import Suspects
-from dask_outliers.model.detectors.base import Scores
+from dask_outliers.model.detectors.base import LEADS, Scores
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 
@@ -91,15 +91,22 @@ class Standing:
         fresh = changed[self.flagged[changed]]
         return kept.joined(self._explained(fresh)) if len(fresh) else kept
 
+    def leads(self, rows: Array) -> Array | None:
+        """What the detector has found out about some flagged rows, if it keeps that."""
+        return self.detected[LEADS][rows] if LEADS in self.detected else None
+
     def _explained(self, rows: Array) -> Suspects:
-        return explain(self.model, self.cells.take(rows), self.modelled_limits)._replace(rows=rows)
+        found = explain(self.model, self.cells.take(rows), self.modelled_limits, self.leads(rows))
+        return found._replace(rows=rows)
 
     def revised(self, amounts: Array, blamed: Array) -> Standing:
         """With other amounts. Only the rows that change are scored and explained anew."""
         cells = self.model.layout.revised(self.reported, amounts)
         detected = self.detected
         if len(changed := cells.rows_unlike(self.cells)):
-            fresh = self.model.detect(cells.values.take(changed, axis=1), cells.groups[changed])
+            fresh = self.model.detect(
+                cells.values.take(changed, axis=1), cells.groups[changed], leads=True
+            )
             detected = {name: column.copy() for name, column in detected.items()}
             for name, column in detected.items():
                 column[changed] = fresh[name]

@@ -67,13 +67,18 @@ class Treatment:
         says much about its missing cells. It loses them in order of rank only until it passes.
         """
         rank = self.standing.suspects.rank
-        for turn in range(1, rank.max() + 1):
+        gapped = (self.state[:, rows] == MISSING) | (self.state[:, rows] == SUSPECT)
+        at_once = ((rank > 0).sum(axis=0) <= 2) | ~gapped.any(axis=0)
+        self.trusted[:, rows] = hidden(self.trusted[:, rows], (rank > 0) & at_once)
+        rows, rank = rows[~at_once], rank[:, ~at_once]
+        for turn in range(1, rank.max(initial=0) + 1):
             self.trusted[:, rows] = hidden(self.trusted[:, rows], rank == turn)
+            more = rank.max(axis=0) > turn
+            rows, rank = rows[more], rank[:, more]
+            if not len(rows):
+                break
             flagged = self.model.flags(self.model.detect(self.trusted[:, rows], self.groups[rows]))
-            count = rank.max(axis=0)
-            going = (count > turn) & ((count <= 2) | flagged)
-            rows = rows[going]
-            rank = rank[:, going]
+            rows, rank = rows[flagged], rank[:, flagged]
 
     def _edit(self, rows: Array) -> None:
         """Make the exact repairs, which predictions may then use, and open the other suspects."""
@@ -149,8 +154,8 @@ class Treatment:
         """A suspect cell gets its median: the value that the table of edits suggests."""
         suspect = self.open & (self.state == SUSPECT)
         if (predictor := self.model.predictor) and suspect.any():
-            medians = predictor.quantiles(self.trusted, self.groups, suspect, self.limits, 0.5)
-            self.write(suspect, medians)
+            medians = predictor.quantiles(self.trusted, self.groups, suspect, self.limits, [0.5])
+            self.write(suspect, medians[0])
         return self
 
     def with_means(self) -> Self:

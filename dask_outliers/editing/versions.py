@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.dtypes import holds_blanks
@@ -121,6 +120,8 @@ def with_slips(
 
 def _units(model: Model) -> Iterator[Array]:
     """Sets of variables that the rules show to be in one unit."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
     p = len(model.columns)
     linked = np.zeros((len(model.layout.roles.numeric),) * 2, bool)
     for _, row in model.program.given_rows():

@@ -19,8 +19,15 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.data import annex
-from dask_outliers.data.layout import chunks
-from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema, shared
+from dask_outliers.engine.partitions import (
+    Frame,
+    Job,
+    Partitions,
+    constant,
+    each_block,
+    schema,
+    shared,
+)
 from dask_outliers.numerics.merging import fold
 
 #: As `block_rows`: each partition is taken whole.
@@ -87,7 +94,7 @@ class RowMap:
         return assembled(own, pieces, parallel=parallel, annexing=self.annexing)
 
     def pieces(self, frame: pd.DataFrame, offset: int) -> list[dict[Hashable, Any]]:
-        return [self.function(rows, offset + at) for at, rows in chunks(frame, self.block_rows)]
+        return list(each_block(self.function, frame, offset, self.block_rows))
 
     def __call__(self, frame: pd.DataFrame, offset: int = 0) -> pd.DataFrame:
         return self._assembled(frame, self.pieces(frame, offset))
@@ -102,7 +109,8 @@ class RowMap:
         meta = self(schema(frame))
         if positions:
             return self._with_positions(frame, meta)
-        return frame.map_partitions(_apply, shared(Job(self)), meta=meta, enforce_metadata=False)
+        job = shared(Job(self).among(frame.npartitions))
+        return frame.map_partitions(_apply, job, meta=meta, enforce_metadata=False)
 
     def _with_positions(self, frame: Frame, meta: pd.DataFrame) -> Frame:
         frame = frame.optimize()
@@ -152,7 +160,7 @@ def _copies_on_write() -> bool:
 
 
 def _fold_chunks(frame: pd.DataFrame, job: Job, block_rows: int) -> Any:
-    return fold(job.run(rows) for _, rows in chunks(frame, block_rows))
+    return fold(each_block(lambda rows, _: job.run(rows), frame, 0, block_rows))
 
 
 def reduce_rows(frame: Frame, columns: list[Hashable], job: Job, block_rows: int) -> Any:
@@ -161,7 +169,7 @@ def reduce_rows(frame: Frame, columns: list[Hashable], job: Job, block_rows: int
 
 
 def _fold_placed(frame: pd.DataFrame, offset: int, job: Job, block_rows: int) -> Any:
-    return fold(job.run(rows, offset + at) for at, rows in chunks(frame, block_rows))
+    return fold(each_block(job.run, frame, offset, block_rows))
 
 
 def reduce_placed_rows(frame: Frame, job: Job, block_rows: int) -> Any:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import pickle
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import cloudpickle
 import dask
@@ -19,13 +21,17 @@ from dask_outliers.data import annex
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.progress import Progress
 from dask_outliers.engine.resources import cluster_client, out_of_the_way
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.merging import FAN_IN, merge
 
 #: A pandas or a dask DataFrame.
 Frame: TypeAlias = Any
+T = TypeVar("T")
 
 _LEAST_ROWS = 50_000
 _PARTS_PER_CORE = 4
+#: Whether the task at hand is one of so few that they leave cores idle.
+_spare_cores = ContextVar("spare_cores", default=False)
 
 
 def schema(frame: Frame) -> pd.DataFrame:
@@ -72,9 +78,44 @@ class Job:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
+        self._plainly = twins.plainly.get()
+        self._spare_cores = False
+
+    def among(self, n_tasks: int) -> Job:
+        """The job as one of so many tasks."""
+        job = copy.copy(self)
+        job._spare_cores = n_tasks < CPU_COUNT
+        return job
 
     def run(self, *own: Any) -> Any:
-        return self.function(*own, *self.arguments)
+        token = _spare_cores.set(self._spare_cores)
+        try:
+            with twins.in_numpy(self._plainly):
+                return self.function(*own, *self.arguments)
+        finally:
+            _spare_cores.reset(token)
+
+
+def side_by_side(
+    function: Callable[..., T], items: Sequence[Any], *further: Sequence[Any]
+) -> list[T]:
+    """`map`, on this machine's cores."""
+    if len(items) < 2:
+        return list(map(function, items, *further))
+    return Partitions(list(map(constant, items)), "threads").map(Job(function), *further).gather()
+
+
+def each(function: Callable[..., T], items: Sequence[Any], *further: Sequence[Any]) -> Iterable[T]:
+    """`map` within a task: one after the other, unless there are cores to spare."""
+    return (side_by_side if _spare_cores.get() else map)(function, items, *further)
+
+
+def each_block(
+    function: Callable[[pd.DataFrame, int], T], frame: pd.DataFrame, offset: int, size: int
+) -> Iterable[T]:
+    """`each`, over blocks of rows and their positions in the file."""
+    starts, blocks = zip(*chunks(frame, size), strict=True)
+    return each(function, blocks, [offset + start for start in starts])
 
 
 @dataclass(frozen=True)
@@ -102,7 +143,7 @@ class Partitions:
 
     def map(self, job: Job, *per_part: Sequence[Any]) -> Partitions:
         """Run a job on each partition, followed by its item of each further sequence."""
-        held = shared(job, self.scheduler)
+        held = shared(job.among(len(self.parts)), self.scheduler)
         run = dask.delayed(Job.run, name="outliers-pass", pure=False)
         tasks = [run(held, *own) for own in zip(self.parts, *per_part, strict=True)]
         return Partitions(tasks, self.scheduler)

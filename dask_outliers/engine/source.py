@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,11 +16,11 @@ import pandas as pd
 from dask_outliers.data.census import Census
 from dask_outliers.data.dtypes import to_floats
 from dask_outliers.data.labels import content_keys, lacks
-from dask_outliers.data.layout import Layout, chunks
+from dask_outliers.data.layout import Layout
 from dask_outliers.data.roles import Roles
-from dask_outliers.engine.partitions import Frame, Job, Partitions
+from dask_outliers.engine.coalescing import cache_room, coalesced
+from dask_outliers.engine.partitions import Frame, Job, Partitions, each, each_block
 from dask_outliers.engine.progress import Progress
-from dask_outliers.engine.resources import cluster_client, free_memory
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.distributions import uniforms
@@ -35,11 +35,10 @@ _ROWS_PER_TERM = 20
 _ROWS_PER_LEVEL = 50
 _CENSUS_ROWS = 1 << 18
 _SAMPLE_STREAM = -1
-_CACHE_SHARE = 0.25
 
 
 def _census(frame: pd.DataFrame, roles: Roles) -> Census:
-    census = fold(Census.of(chunk, roles) for _, chunk in chunks(frame, _CENSUS_ROWS))
+    census = fold(each_block(lambda rows, _: Census.of(rows, roles), frame, 0, _CENSUS_ROWS))
     return replace(census, lengths=(len(frame),))
 
 
@@ -84,16 +83,18 @@ class _Converter:
             for groups in memberships
         ]
 
-    def blocks(self, frame: pd.DataFrame, offset: int) -> Iterator[Block]:
-        for start, chunk in chunks(frame, self.layout.block_rows):
-            numbers = self.numbers(chunk, offset + start)
-            yield from (block.numbered(numbers) for block in self.convert(chunk))
+    def _blocks(self, rows: pd.DataFrame, offset: int) -> list[Block]:
+        numbers = self.numbers(rows, offset)
+        return [block.numbered(numbers) for block in self.convert(rows)]
 
     def block_list(self, frame: pd.DataFrame, offset: int) -> list[Block]:
-        return list(self.blocks(frame, offset))
+        return merge(list(each_block(self._blocks, frame, offset, self.layout.block_rows)))
 
     def reduce(self, frame: pd.DataFrame, offset: int, statistic: Job, copies: int) -> Any:
-        return _reduce_blocks(self.blocks(frame, offset), statistic, copies)
+        def reduced(rows: pd.DataFrame, start: int) -> Any:
+            return _reduce_blocks(self._blocks(rows, start), statistic, copies)
+
+        return fold(each_block(reduced, frame, offset, self.layout.block_rows))
 
     def sample(
         self, frame: pd.DataFrame, offset: int, rates: Array, level_rates: list[Array], seed: int
@@ -102,9 +103,9 @@ class _Converter:
 
         A rare category of a covariate is sampled at a higher rate, so that it can be estimated.
         """
-        blocks, records = [], []
-        for start, chunk in chunks(frame, _CENSUS_ROWS):
-            rows = self.numbers(chunk, offset + start)
+
+        def drawn(chunk: pd.DataFrame, start: int) -> tuple[list[Block], list[pd.DataFrame]]:
+            rows = self.numbers(chunk, start)
             draws = uniforms(rows, seed, _SAMPLE_STREAM)
             for factor, by_level in enumerate(level_rates):
                 draws[draws < by_level[self.layout.level_of(chunk, factor)]] = 0
@@ -114,8 +115,10 @@ class _Converter:
             index = np.flatnonzero(keep[0] | keep[-1])
             picked = chunk.take(index) if len(index) < len(chunk) else chunk
             converted = self.convert(picked, np.array([k[index] for k in keep]))
-            blocks += [block.numbered(rows[index]) for block in converted]
-            records.append(picked if keep[0][index].all() else picked[keep[0][index]])
+            blocks = [block.numbered(rows[index]) for block in converted]
+            return blocks, [picked if keep[0][index].all() else picked[keep[0][index]]]
+
+        blocks, records = merge(list(each_block(drawn, frame, offset, _CENSUS_ROWS)))
         return merge(blocks), records
 
 
@@ -129,8 +132,8 @@ def _copies(block: Block, copies: int) -> list[Block]:
     ]
 
 
-def _reduce_blocks(blocks: Iterable[Block], statistic: Job, copies: int) -> Any:
-    return fold(statistic.run(copy) for block in blocks for copy in _copies(block, copies))
+def _reduce_blocks(blocks: list[Block], statistic: Job, copies: int) -> Any:
+    return fold(each(statistic.run, [copy for block in blocks for copy in _copies(block, copies)]))
 
 
 class Source:
@@ -147,6 +150,8 @@ class Source:
         are sampled by their ids if they have any, and so in whatever order they come.
     progress
         Is told of each pass and partition.
+    earlier
+        The source that this one replaces, and with which it is closed.
 
     Attributes
     ----------
@@ -167,11 +172,20 @@ class Source:
         copies: int = 1,
         progress: Progress | None = None,
         wide: bool = False,
+        earlier: Source | None = None,
     ) -> None:
         self._progress = progress
         self._wide = wide
         self._keyed = wide and roles.id is not None
-        self._frames = Partitions.of(frame, [*roles.fitted, *roles.identity * self._keyed])
+        self.frame: Frame = frame
+        self._columns = [*roles.fitted, *roles.identity * self._keyed]
+        self._caches: list[list[Any]] = earlier._caches if earlier else []
+        if earlier and earlier.frame is frame and set(earlier._columns) == set(self._columns):
+            self._frames: Partitions = earlier._frames
+        else:
+            self._frames = Partitions.of(frame, self._columns)
+            if cache and (joined := coalesced(self._frames, progress)):
+                self._frames = self._held(joined)
         self._copies = copies
         self.seed = seed
         self.census: Census = self._frames.map(Job(_census, roles)).reduce(progress)
@@ -190,11 +204,14 @@ class Source:
         self.sample: Block = merge(_copies(sample, copies))
         self.n_rows, self.n_passes = np.tile(n_rows, copies), 2
         self.exhaustive = bool(rates.min() == 1)
-        self.frame = frame
         self._cache = cache
         self._opening_passes = self.n_passes
         self._blocks: Partitions | None = None
-        self._caches: list[list[Any]] = []
+
+    def _held(self, cached: Partitions) -> Partitions:
+        """The same partitions, until the source is closed."""
+        self._caches.append(parts := list(cached.parts))
+        return replace(cached, parts=parts)
 
     def close(self) -> None:
         """Let go of the cached blocks of this source and of all that were made from it."""
@@ -228,9 +245,10 @@ class Source:
             copies=self._copies,
             progress=self._progress,
             wide=self._wide,
+            earlier=self,
         )
         source.n_passes += self.n_passes
-        source._opening_passes, source._caches = source.n_passes, self._caches
+        source._opening_passes = source.n_passes
         return source
 
     def _sample_sizes(self) -> Array:
@@ -245,8 +263,7 @@ class Source:
         if self.n_passes != self._opening_passes + 1:
             return False  # many fits end after one pass, which does not pay for a cache
         size = self.n_rows.sum() // self._copies * 8 * (self.layout.width + 2)
-        client = None if self._frames.scheduler else cluster_client()
-        return bool(size < _CACHE_SHARE * free_memory(client))
+        return bool(size < cache_room(self._frames))
 
     def reduce(self, statistic: Callable[..., T], *arguments: Any) -> T:
         """Merge `statistic(block, *arguments)` over all rows: one pass, unless `exhaustive`."""
@@ -255,9 +272,7 @@ class Source:
         job = Job(statistic, *arguments)
         if self._blocks is None and self._worth_caching():
             blocks = self._frames.map(Job(self._converter.block_list), self._offsets)
-            parts = list(blocks.persist(self._progress).parts)
-            self._blocks = replace(blocks, parts=parts)
-            self._caches.append(parts)
+            self._blocks = self._held(blocks.persist(self._progress))
         self.n_passes += 1
         if self._blocks is not None:
             return self._blocks.map(Job(_reduce_blocks, job, self._copies)).reduce(self._progress)

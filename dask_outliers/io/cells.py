@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute
 
-from dask_outliers.io import stored
+from dask_outliers.io import buffers, stored
 from dask_outliers.io.options import Findings, Options
 from dask_outliers.io.stored import Heading
 
@@ -35,6 +35,9 @@ CURRENCY = "currency "
 #: Eurostat's letters for provisional, estimated, confidential and the like, after a value or ":".
 _FLAGGED = r"^(-?\d+(?:\.\d+)?|:) [bcdefnprsuz]{1,3}$"
 _PADDED = r"^0\d+\.\d"  # no amount is written so, but a code such as 01.1 is
+_DIGITS = b"0123456789"
+_UNPADDED = bytes(range(ord("!"), ord("~") + 1))
+_LONG = 19  # digits, which no integer is sure to hold
 TEXT = pd.StringDtype("pyarrow")
 DTYPES = {pa.string(): TEXT, pa.bool_(): pd.BooleanDtype(), pa.int64(): pd.Int64Dtype()}
 
@@ -67,7 +70,7 @@ class Tally:
         values = _blank(cells, MISSING, options)
         sorts = _sorts(values, options)
         self.counts["missing"] += values.null_count
-        if "flag" in sorts:
+        if "flag" in sorts and len(sorts["flag"]):
             self.counts["missing"] += _plain(values).null_count - values.null_count
         if values.null_count and "NA" not in map(str.upper, options.missing):
             sorts["NA"] = pc.equal(cells, "NA")
@@ -77,6 +80,10 @@ class Tally:
                 if sort not in self.first:
                     at = pc.index(mask, True).as_py()
                     self.first[sort] = Cell(cells[at].as_py(), int(rows[at]), file)
+
+    def extend(self, later: Tally) -> None:
+        self.counts.update(later.counts)
+        self.first |= {sort: cell for sort, cell in later.first.items() if sort not in self.first}
 
 
 @dataclass(frozen=True)
@@ -93,23 +100,42 @@ class Column:
     def heading(self, spelt: str) -> Heading:
         return Heading(spelt, stored.TEXT, self.plain, self.decimal if self.fractions else None)
 
-    def convert(self, cells: pa.Array, options: Options) -> pd.Series:
+    def typed(self, cells: pa.Array, options: Options) -> pa.Array:
+        """Of trimmed cells."""
         if self.dtype == "string":
-            return _blank(cells, frozenset({""}), options).to_pandas(types_mapper=DTYPES.get)
+            return _blank(cells, frozenset({""}), options)
         values = _blank(cells, MISSING, options)
         if self.dtype == "boolean":
-            return pc.equal(pc.ascii_lower(values), "true").to_pandas(types_mapper=DTYPES.get)
+            return pc.equal(pc.ascii_lower(values), "true")
         target = pa.float64() if self.dtype == "float64" else pa.int64()
         parsed = _cast(values, target) if self.decimal == "." else None
         if parsed is None:
             grouping = "[, ']" if self.decimal == "." else "[. ']"
             digits = pc.replace_substring_regex(_plain(values), rf"^\+|{grouping}", "")
             parsed = pc.replace_substring(digits, ",", ".").cast(target)
-        series = parsed.to_pandas(types_mapper=DTYPES.get).astype(self.dtype)
+        return parsed
+
+    def series(self, typed: pa.Array | pa.ChunkedArray, options: Options) -> pd.Series:
+        if self.dtype in ("string", "boolean"):
+            return typed.to_pandas(types_mapper=DTYPES.get)
+        nullable = DTYPES.get if self.dtype == "Int64" else None
+        series = typed.to_pandas(types_mapper=nullable).astype(self.dtype)
         return series.mask(series.isin(options.codes)) if options.codes else series
+
+    def convert(self, cells: pa.Array, options: Options) -> pd.Series:
+        return self.series(self.typed(cells, options), options)
+
+
+def _is_bare(cells: Any) -> bool:
+    return isinstance(cells, pa.StringArray) and not cells.null_count
 
 
 def _blank(cells: pa.Array, words: frozenset[str], options: Options) -> pa.Array:
+    plain = _is_bare(cells) and not options.missing
+    if plain and (len(words) == 1 or buffers.holds_only(cells, _DIGITS)):
+        return buffers.without_empty(cells)
+    if cells.offset:  # pyarrow 15 blanks a slice of text wrongly
+        cells = pa.concat_arrays([cells])
     absent = pc.is_in(pc.ascii_lower(cells), pa.array(sorted(words)))
     if options.missing:
         given = pa.array([word.lower() for word in options.missing])
@@ -155,13 +181,53 @@ def _pattern(decimal: str, thousands: str | None) -> str:
     return rf"(?i)^[-+]?(((\d+{grouped})({point}\d*)?|{point}\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
+def _decimal_sorts(values: pa.Array) -> dict[str, Any]:
+    """Of numbers that have only digits, a minus and a point."""
+    valid = values.is_valid().to_numpy(zero_copy_only=False)
+    length = np.diff(buffers.ends(values))
+    first = buffers.letters(values, 0)
+    signed = first == ord("-")
+    point = length
+    if not buffers.holds_only(values, _DIGITS):
+        point = pc.find_substring(values, ".").fill_null(-1).to_numpy()
+        point = np.where(point < 0, length, point)
+    pointed = point < length
+    whole = point - signed
+    places = length - point - 1
+    padded = (first == ord("0")) & (whole > 1)
+    long = (whole >= _LONG) | (places >= _LONG)
+    either = (places == 3) & (whole > 0) & (whole <= 3)
+    either &= buffers.letters(values, signed) != ord("0")
+    sorts = {"number": valid, "identifier": ~pointed & (padded | long)}
+    if pointed.any() or (long.any() and _cast(values, pa.int64()) is None):
+        sorts["padded"] = padded & (places > 0)
+        sorts |= {".": pointed & ~either, "either": either}
+        sorts |= {"fraction.": pointed | long, "fraction,": long}
+    return {sort: pa.array(marks & valid) for sort, marks in sorts.items()}
+
+
 def _sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
+    """A mask for each sort. One that no cell is of may be absent, or have no length."""
+    decimals = options.thousands is None and buffers.holds_only(values, _DIGITS + b"-.")
+    if buffers.holds_only(values, _DIGITS) or (
+        decimals and _cast(values, pa.float64()) is not None
+    ):
+        return _decimal_sorts(values)
+    coded = values.dictionary_encode()
+    sorts = _any_sorts(coded.dictionary, options)
+    return {
+        sort: marks.take(coded.indices) if pc.any(marks).as_py() else marks[:0]
+        for sort, marks in sorts.items()
+    }
+
+
+def _any_sorts(values: pa.Array, options: Options) -> dict[str, pa.Array]:
     match = pc.match_substring_regex
     sorts = {"number": values.is_valid(), "identifier": match(values, r"^(0\d+|[-+]?\d{19,})$")}
     if _cast(values, pa.float64()) is not None:
         if _cast(values, pa.int64()) is not None:
             return sorts
-        if options.thousands is None:  # the common case, without the costly patterns
+        if options.thousands is None:  # without the costly patterns
             either = match(values, r"^[-+]?[1-9]\d{0,2}\.\d{3}$")
             pointed, other = pc.match_substring(values, "."), match(values, r"[eEnN]|\d{19}")
             return sorts | {
@@ -213,7 +279,12 @@ def trimmed(
 
     A row is left out if it is empty, or repeats the `header`, as where two files were joined.
     """
-    columns = [pc.utf8_trim_whitespace(column) for column in columns]
+    columns = [
+        own
+        if _is_bare(own) and buffers.holds_only(own, _UNPADDED)
+        else pc.utf8_trim_whitespace(own)
+        for own in columns
+    ]
     used = np.zeros(len(columns[0]), bool)
     for column in columns:
         if not used.all():

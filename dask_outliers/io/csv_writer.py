@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
 import pyarrow as pa
 
 from dask_outliers.errors import DataError
+from dask_outliers.io import buffers
 from dask_outliers.io.cells import pc
 from dask_outliers.io.restoring import HOLDS
 from dask_outliers.io.stored import Dialect
@@ -16,16 +16,8 @@ _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _NUMBER = r"^\s*[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*$"
 
 
-def _content(text: pa.Array) -> memoryview:
-    """The bytes of all the cells, one after the other."""
-    _, offsets, data = text.buffers()
-    ends = np.frombuffer(offsets, np.int32)[[text.offset, text.offset + len(text)]]
-    return memoryview(data or b"")[ends[0] : ends[1]]
-
-
 def _field(text: pa.Array, dialect: Dialect, *, is_text: bool) -> pa.Array:
-    """Looking through all the bytes at once spares most columns the slow steps."""
-    content = bytes(_content(text))
+    content = bytes(buffers.content(text))
     if is_text and any(sign in content for sign in b"=+-@\t\r"):
         match = pc.match_substring_regex
         live = pc.and_not(match(text, _FORMULA), match(text, _NUMBER))
@@ -64,7 +56,7 @@ def lines(table: pa.Table, dialect: Dialect) -> bytes | memoryview:
     if len(fields) == 1:  # an empty line would be no row
         fields[0] = fields[0].fill_null('""')
     fields[-1] = join(fields[-1], "", dialect.newline, null_handling="replace")
-    return _encoded(_content(join(*fields, dialect.sep, null_handling="replace")), dialect)
+    return _encoded(buffers.content(join(*fields, dialect.sep, null_handling="replace")), dialect)
 
 
 def _as_strings(table: pa.Table) -> pa.Schema:

@@ -4,57 +4,46 @@ from __future__ import annotations
 
 import codecs
 import contextlib
-import csv
-import io
 import re
+import uuid
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
-from typing import Any
+from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
 from dask_outliers.data import annex
+from dask_outliers.engine.partitions import side_by_side
 from dask_outliers.errors import DataError, listing
 from dask_outliers.files import Place
-from dask_outliers.io import layout, stored, sums
-from dask_outliers.io.aligned import Alignment, find_alignment
+from dask_outliers.io import layout, sums
+from dask_outliers.io.aligned import find_alignment
 from dask_outliers.io.cells import Column, Tally, trimmed
 from dask_outliers.io.columns import decide
 from dask_outliers.io.options import Findings, Options, flag
+from dask_outliers.io.pieces import (
+    Piece,
+    Run,
+    csv_rows,
+    empty,
+    load,
+    split,
+)
+from dask_outliers.io.scratch import Scratch
 from dask_outliers.io.stored import Dialect, Origin, Part, Stored
 from dask_outliers.io.text import LINE_LIMIT, Text, byte_order, marked_encoding
 
 ACCENTED_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-
-
-@dataclass(frozen=True)
-class Run:
-    """Bytes `start:stop` of a text. Its `records` hold `size` rows of the table."""
-
-    start: int
-    stop: int
-    records: range
-    size: int
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Runs of one file, and the `rows` to take of them. `header` has its `names` as spelt."""
-
-    text: Text
-    sep: str
-    alignment: Alignment | None
-    header: tuple[str, ...]
-    names: tuple[str, ...]
-    runs: tuple[Run, ...]
-    rows: range
+_RUNS_AT_ONCE = 8  # bounds the memory of the survey
+_PACKING = 10  # about how many times larger than its file a packed text is
+_PARSED = 3  # and the same for a text in Arrow, as read and as parsed
 
 
 def _origin(file: Piece, typed: Sequence[Column]) -> Origin:
@@ -80,23 +69,24 @@ def _origin(file: Piece, typed: Sequence[Column]) -> Origin:
 def read_delimited(paths: list[Place], options: Options, findings: Findings) -> Stored:
     files = []
     tallies: dict[str, Tally] = {}
+    scratch = Scratch(options.scratch)
     for path in paths:
-        file, tallies = _open(path, tallies, options, findings)
+        file, tallies = _open(path, tallies, options, findings, scratch)
         files.append(file)
     pieces = [piece for file in files for piece in _partitions(file, options.blocksize)]
     if not pieces:
         raise DataError(f"{paths[0].name} has no rows below its column names.")
+    if options.scratch and len(pieces) > 1:
+        scratch.prepare(_PARSED * sum(file.runs[-1].stop for file in files if file.runs))
     typed = decide(tallies, files[0].sep, options, findings)
     columns = {column.name: column for column in typed}
     columns |= {annex.as_read(k): column for k, column in enumerate(typed)}
-    empty = dict.fromkeys(tallies, pa.chunked_array([], pa.string()))
-    meta = pd.DataFrame(_converted(empty, empty, columns, options, list(columns)))
-    parts = (Part(len(piece.rows), partial(_load, piece, columns, options)) for piece in pieces)
-    return Stored(tuple(parts), meta, _origin(files[0], typed))
+    parts = (Part(len(piece.rows), partial(load, piece, columns, options)) for piece in pieces)
+    return Stored(tuple(parts), empty(columns, options), _origin(files[0], typed))
 
 
 def _open(
-    path: Place, before: dict[str, Tally], options: Options, findings: Findings
+    path: Place, before: dict[str, Tally], options: Options, findings: Findings, scratch: Scratch
 ) -> tuple[Piece, dict[str, Tally]]:
     """Survey a file in the first encoding that decodes all of it."""
     known = options.encoding or marked_encoding(path)
@@ -105,7 +95,7 @@ def _open(
         tallies = {name: Tally(t.counts.copy(), dict(t.first)) for name, t in before.items()}
         text = Text(path, codecs.lookup(encoding).name.removesuffix("-sig"))
         try:
-            file = _survey(text, tallies, options, found)
+            file = _survey(text, tallies, options, found, scratch)
         except UnicodeError as error:
             seen = getattr(error, "object", b"")
             if not known and encoding == "utf-8" and ACCENTED_UTF8.search(seen):
@@ -131,11 +121,6 @@ def _open(
     )
 
 
-def _rows(text: str, sep: str, limit: int | None = None) -> list[list[str]]:
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * LINE_LIMIT))
-    return list(islice(csv.reader(io.StringIO(text, newline=""), delimiter=sep), limit))
-
-
 def text_rows(path: Place) -> tuple[list[list[str]], str]:
     """Every row of a small file as it stands, and its separator."""
     for encoding in filter(None, [marked_encoding(path), "utf-8", "cp1252", "latin-1"]):
@@ -143,7 +128,7 @@ def text_rows(path: Place) -> tuple[list[list[str]], str]:
             whole = b"".join(Text(path, encoding).chunks()).decode().lstrip("\ufeff")
             break
     sep = _separator(whole[:LINE_LIMIT])
-    return _rows(whole, sep), sep
+    return csv_rows(whole, sep), sep
 
 
 def _separator(head: str) -> str:
@@ -157,7 +142,7 @@ def _separator(head: str) -> str:
             return ";" if "," in head else ","
     scores: dict[str, int] = {}
     for sep in SEPARATORS:
-        rows = [row for row in _rows(head, sep, layout.EDGE) if row]
+        rows = [row for row in csv_rows(head, sep, layout.EDGE) if row]
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if sep == " " and (scores or not all(layout.numbers(row) for row in rows[-2:])):
             continue
@@ -166,43 +151,15 @@ def _separator(head: str) -> str:
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def _ragged(rows: list[list[str]], width: int) -> tuple[list[pa.Array], np.ndarray]:
-    lengths = [len(r) if layout.filled(r[width:]) else min(len(r), width) for r in rows]
-    cells = [pa.array([r[j] if j < len(r) else "" for r in rows], "string") for j in range(width)]
-    return cells, np.array(lengths, int)
-
-
-def _split(data: bytes, file: Piece) -> tuple[list[pa.Array], np.ndarray]:
-    """The cells of each record that have a name, and each record's length less surplus blanks."""
-    width = len(file.names)
-    if file.alignment:
-        return _ragged(file.alignment.rows(data.decode().lstrip("\ufeff")), width)
-    names = [str(j) for j in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(
-                column_names=names, use_threads=False, block_size=len(data) + 1
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=file.sep, newlines_in_values=True, ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-        return [c.combine_chunks() for c in table.columns], np.full(len(table), width)
-    except pa.ArrowInvalid:
-        return _ragged(_rows(data.decode().lstrip("\ufeff"), file.sep), width)
-
-
 def _begun(
-    text: Text, tallies: dict[str, Tally], options: Options, findings: Findings
+    text: Text, tallies: dict[str, Tally], options: Options, findings: Findings, scratch: Scratch
 ) -> tuple[Piece, int]:
     """From a file's first lines: its layout, and the number of rows above its records."""
     file = text.path.name
     head = text.head()
     sep = options.sep or _separator(head)
     n_rows = max(2 * layout.EDGE, options.header or 0)
-    top = _rows(head, sep, n_rows)
+    top = csv_rows(head, sep, n_rows)
     alignment = None
     if sep == " " or (
         options.sep is None and max(map(len, top[:1] or [[]])) < 2 and sep not in head
@@ -216,53 +173,104 @@ def _begun(
     names = _match(layout.column_names(header, file, findings), tallies, file)
     whole = len(top) < n_rows and len(head) < LINE_LIMIT // 16
     above += sums.count_leading(top[above:], above, file, findings, whole=whole)
-    return Piece(text, sep, alignment, tuple(header), tuple(names), (), range(0)), above
+    return Piece(text, sep, alignment, tuple(header), tuple(names), (), range(0), scratch), above
 
 
-def _survey(text: Text, tallies: dict[str, Tally], options: Options, findings: Findings) -> Piece:
-    """Go through a file once, adding its cells to `tallies`."""
+class _Records(NamedTuple):
+    """A run's bytes, cells and lengths; the records before it; and its `own` in the table."""
+
+    data: bytes
+    cells: list[pa.Array]
+    lengths: np.ndarray
+    seen: int
+    own: range
+
+
+def _records(piece: Piece, above: int, findings: Findings) -> Iterator[list[_Records]]:
+    """A few runs at a time, without the lines above and below the table."""
+    stream = piece.text.runs(piece.sep)
+    following = list(islice(stream, 1))
+    seen = 0
+    while batch := following + list(islice(stream, _RUNS_AT_ONCE - 1)):
+        following = list(islice(stream, 1))
+        found: list[_Records] = []
+        splits = side_by_side(partial(split, file=piece), batch)
+        for data, (cells, lengths) in zip(batch, splits, strict=True):
+            first, last = max(above - seen, 0), len(lengths)
+            if not following and len(found) == len(batch) - 1:
+                edge = max(first, last - layout.EDGE)
+                tail = zip(*(column[edge:].to_pylist() for column in cells), strict=True)
+                ragged = [row[:n] for row, n in zip(tail, lengths[edge:], strict=True)]
+                whole = seen <= above and edge == first
+                last -= layout.count_footer(
+                    ragged, len(cells), piece.text.path.name, findings, whole=whole
+                )
+            found.append(_Records(data, cells, lengths, seen, range(first, last)))
+            seen += len(lengths)
+        yield found
+
+
+def _tallied(
+    run: _Records, piece: Piece, options: Options
+) -> tuple[np.ndarray, list[Tally], Findings]:
+    """The records that are rows of the table, and what their cells hold."""
+    file = piece.text.path.name
+    findings = Findings()
+    cells = [column[run.own.start : run.own.stop] for column in run.cells]
+    cells, kept = trimmed(cells, piece.header, file, findings)
+    tallies = [Tally() for _ in cells]
+    for tally, column in zip(tallies, cells, strict=True):
+        tally.add(column, run.seen + run.own.start + 1 + kept, file, options)
+    return run.own.start + kept, tallies, findings
+
+
+def _short_rows(run: _Records, kept: np.ndarray, piece: Piece, above: int) -> list[int]:
+    """The rows that lack their last cells. Any other misfit is an error."""
+    file = piece.text.path.name
+    width = len(piece.names)
+    own = slice(run.own.start, run.own.stop)
+    if piece.alignment:
+        piece.alignment.rows(run.data.decode(), own, file)
+    if (long := own.start + np.flatnonzero(run.lengths[own] > width)).size:
+        raise DataError(
+            f"Row {run.seen + 1 + long[0]:,} of {file} has {run.lengths[long[0]]} "
+            f"cells under {width} column names. Quote values that hold {piece.sep!r}, or pass the "
+            f"right {flag('sep', piece.sep)} or {flag('header', above)}."
+        )
+    short = run.seen + 1 + kept[run.lengths[kept] < width]
+    if run.seen + len(run.lengths) in short and not run.data.endswith((b"\n", b"\r")):
+        raise DataError(f"{file} ends in the middle of row {short[-1]:,}. Is it cut short?")
+    return short[:1].tolist()
+
+
+def _survey(
+    text: Text, tallies: dict[str, Tally], options: Options, findings: Findings, scratch: Scratch
+) -> Piece:
+    """Go through a file once, adding its cells to `tallies`.
+
+    A text that can only be read from its start leaves its runs in the scratch folder.
+    """
     file = text.path.name
-    piece, above = _begun(text, tallies, options, findings)
-    sep = piece.sep
-    names = piece.names
-    width = len(names)
+    piece, above = _begun(text, tallies, options, findings, scratch)
+    width = len(piece.names)
     runs: list[Run] = []
     short: list[int] = []
     start = 0
-    seen = 0
-    stream = text.runs(sep)
-    following = next(stream, None)
-    while (data := following) is not None:
-        following = next(stream, None)
-        cells, lengths = _split(data, piece)
-        first, last = max(above - seen, 0), len(lengths)
-        if following is None:
-            edge = max(first, last - layout.EDGE)
-            tail = zip(*(column[edge:].to_pylist() for column in cells), strict=True)
-            ragged = [row[:n] for row, n in zip(tail, lengths[edge:], strict=True)]
-            whole = not runs and edge == first
-            last -= layout.count_footer(ragged, width, file, findings, whole=whole)
-        if piece.alignment:
-            piece.alignment.rows(data.decode(), slice(first, last), file)
-        cells, kept = trimmed(
-            [column[first:last] for column in cells], piece.header, file, findings
-        )
-        rows = seen + first + 1 + kept
-        if (long := np.flatnonzero(lengths[first:last] > width)).size:
-            raise DataError(
-                f"Row {seen + first + 1 + long[0]:,} of {file} has {lengths[first + long[0]]} "
-                f"cells under {width} column names. Quote values that hold {sep!r}, or pass the "
-                f"right {flag('sep', sep)} or {flag('header', above)}."
-            )
-        lacking = rows[lengths[first + kept] < width]
-        short = (short + lacking[:1].tolist())[:1]
-        if seen + len(lengths) in lacking and not data.endswith((b"\n", b"\r")):
-            raise DataError(f"{file} ends in the middle of row {rows[-1]:,}. Is it cut short?")
-        for name, column in zip(names, cells, strict=True):
-            tallies.setdefault(name, Tally()).add(column, rows, file, options)
-        if kept.size:
-            runs.append(Run(start, start + len(data), range(first, last), kept.size))
-        start, seen = start + len(data), seen + len(lengths)
+    is_plain = text.is_plain
+    for batch in _records(piece, above, findings):
+        found = side_by_side(partial(_tallied, piece=piece, options=options), batch)
+        for run, (kept, own, said) in zip(batch, found, strict=True):
+            short = (short + _short_rows(run, kept, piece, above))[:1]
+            findings.doubts += said.doubts
+            for name, tally in zip(piece.names, own, strict=True):
+                tallies.setdefault(name, Tally()).extend(tally)
+            copy = uuid.uuid4().hex
+            if start and not is_plain:
+                scratch.prepare(_PACKING * text.path.size())
+                scratch.keep(copy, methodcaller("write", run.data))
+            if kept.size:
+                runs.append(Run(start, start + len(run.data), run.own, kept.size, copy))
+            start += len(run.data)
     if short:
         findings.doubts.append(
             f"Some rows of {file} have fewer than {width} cells, first row {short[0]:,}. "
@@ -297,49 +305,3 @@ def _partitions(file: Piece, blocksize: int) -> list[Piece]:
         cuts = [size * i // count for i in range(count + 1)]
         parts += [replace(file, runs=tuple(group), rows=range(*ends)) for ends in pairwise(cuts)]
     return parts
-
-
-def _converted(
-    as_read: Mapping[str, pa.ChunkedArray],
-    cells: Mapping[str, pa.ChunkedArray],
-    columns: Mapping[str, Column],
-    options: Options,
-    names: Sequence[str],
-) -> dict[str, Any]:
-    """`cells` are those as read, without their padding."""
-    return {
-        name: stored.as_read(as_read[columns[name].name])
-        if annex.is_as_read(name)
-        else columns[name].convert(cells[name], options)
-        for name in names
-    }
-
-
-def _load(
-    piece: Piece, columns: Mapping[str, Column], options: Options, names: Sequence[str]
-) -> dict[str, Any]:
-    origin = piece.runs[0].start
-    data = piece.text.between(origin, piece.runs[-1].stop)
-    changed = DataError(f"{piece.text.path.name} has changed since it was opened. Read it again.")
-    padded = []
-    bare = []
-    for run in piece.runs:
-        cells, _ = _split(data[run.start - origin : run.stop - origin], piece)
-        cells = [column[run.records.start : run.records.stop] for column in cells]
-        own, kept = trimmed(cells, piece.header)
-        if kept.size != run.size:
-            raise changed
-        padded.append(cells if kept.size == len(cells[0]) else [x.take(kept) for x in cells])
-        bare.append(own)
-    rows = slice(piece.rows.start, piece.rows.stop)
-    as_read, cells_by_name = (
-        {
-            name: pa.chunked_array([run[j] for run in runs])[rows]
-            for j, name in enumerate(piece.names)
-        }
-        for runs in (padded, bare)
-    )
-    try:
-        return _converted(as_read, cells_by_name, columns, options, names)
-    except pa.ArrowInvalid as error:
-        raise changed from error

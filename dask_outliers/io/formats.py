@@ -27,6 +27,7 @@ _UNWRITTEN = {
     "sas7bdat": ("a SAS data set", "sav or --format dta"),
     "por": ("an SPSS portable file", "sav"),
 }
+_LONGEST = {"sav": 64, "dta": 32}  # name; not every pyreadstat checks it
 _SHEET = (1_048_575, 16_384)  # rows below the names, and columns
 
 
@@ -78,7 +79,7 @@ class Format:
         if self.name in ("sav", "dta") and not self._takes(names):
             bad = [name for name in names if not self._takes([name])] or names
             raise self._refuse(
-                f"the name {listing(bad)}. It takes up to {64 if self.name == 'sav' else 32} "
+                f"the name {listing(bad)}. It takes up to {_LONGEST[self.name]} "
                 "letters, digits and underscores, and no reserved word. Or rename the column"
             )
 
@@ -86,6 +87,8 @@ class Format:
         """By trial, as the library knows its format's rules."""
         readstat = optional("pyreadstat", f"Writing a {self.suffix} file")
         if self.name == "sav" and len({name.casefold() for name in names}) < len(names):
+            return False
+        if max(map(len, names), default=0) > _LONGEST[self.name]:
             return False
         with tempfile.TemporaryDirectory() as folder:
             try:

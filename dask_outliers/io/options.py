@@ -28,6 +28,7 @@ class Options:
     answers: tuple[tuple[str, float], ...] = ()
     row_numbers: bool = True
     blocksize: int = BLOCKSIZE
+    scratch: str | None = None
 
     def __post_init__(self) -> None:
         try:

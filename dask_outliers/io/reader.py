@@ -104,6 +104,7 @@ def open_table(
     numbers: Iterable[str] | None = None,
     answers: Iterable[tuple[str, float]] = (),
     row_numbers: bool = True,
+    scratch: str | None = None,
     blocksize: int | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Table:
@@ -112,6 +113,7 @@ def open_table(
     If `numbers` names the columns that must hold them, stray words make any other one text.
     `answers` are the declared codes that are not to be read as missing, by column or under "".
     Without `row_numbers`, an index of whole numbers that pandas stored without a name is left out.
+    In the local folder `scratch`, the partitions of a text are kept once they are parsed.
     """
     try:
         size = BLOCKSIZE if blocksize is None else parse_bytes(blocksize)
@@ -129,6 +131,7 @@ def open_table(
         numbers=None if numbers is None else _words(numbers),
         answers=tuple(answers),
         row_numbers=row_numbers,
+        scratch=scratch,
         blocksize=size,
     )
     root = locate(path, storage_options)

@@ -14,6 +14,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dask_outliers.errors import DataError
@@ -29,6 +30,13 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_UNPACKING = (
+    gzip.GzipFile,
+    bz2.BZ2File,
+    lzma.LZMAFile,
+    pa.CompressedInputStream,
+    zipfile.ZipExtFile,
+)
 CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1e]")
 
 
@@ -84,6 +92,18 @@ def byte_order(path: Place, encoding: str) -> tuple[str, bytes]:
     return encoding, mark
 
 
+def _last_break(data: bytes, start: int, stop: int, sep: str) -> int:
+    """Where the last line ends, if a look at the quotes shows that it ends a record; or else 0."""
+    end = max(data.rfind(b"\n", start, stop), data.rfind(b"\r", start, stop)) + 1
+    if not end or data.find(b'"', start, end) < 0:
+        return end
+    own = np.frombuffer(data, np.uint8, end - start, start)
+    quotes = np.flatnonzero(own == ord('"'))
+    # The byte before the first is taken to be the last, which is a break.
+    opening = np.isin(own[quotes[::2] - 1], list(f'{sep}"\r\n'.encode()), kind="table")
+    return end if len(quotes) % 2 == 0 and opening.all() else 0
+
+
 @dataclass(frozen=True)
 class Text:
     """A file and its encoding. Offsets count the bytes of its text in UTF-8."""
@@ -95,7 +115,8 @@ class Text:
         decoder = codecs.getincrementaldecoder(self.encoding)()
         with unpacked(self.path) as stream:
             while raw := stream.read(LINE_LIMIT):
-                yield decoder.decode(raw).encode()
+                as_it_is = self.encoding == "utf-8" and raw.isascii() and not decoder.getstate()[0]
+                yield raw if as_it_is else decoder.decode(raw).encode()
             if decoder.getstate()[0] and self.encoding.startswith("utf"):
                 raise DataError(
                     f"{self.path.name} ends inside a character. It is cut short, or needs "
@@ -103,12 +124,18 @@ class Text:
                 )
             yield decoder.decode(b"", final=True).encode()
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its offsets are those of the file, so that any part can be read alone."""
+        with unpacked(self.path) as stream:
+            packed = isinstance(stream, _UNPACKING)
+        return self.encoding == "utf-8" and not packed
+
     def between(self, start: int, stop: int) -> bytes:
-        if self.encoding == "utf-8":
+        if self.is_plain:
             with unpacked(self.path) as stream:
-                if stream.seekable():
-                    stream.seek(start)
-                    return stream.read(stop - start)
+                stream.seek(start)
+                return stream.read(stop - start)
         parts, at = [], 0
         for chunk in self.chunks():
             parts.append(chunk[max(start - at, 0) : stop - at])
@@ -137,9 +164,7 @@ class Text:
 
         def advance(data: bytes) -> int:
             stop = at + LINE_LIMIT + 1
-            if data.find(b'"', at, stop) < 0:
-                end = max(data.rfind(b"\n", at, stop), data.rfind(b"\r", at, stop)) + 1
-            else:
+            if not (end := _last_break(data, at, stop, sep)):
                 end = found.end() if (found := records.match(data, at, stop)) else at
             if end <= at:
                 line = lines + data.count(b"\n", 0, at) + 1

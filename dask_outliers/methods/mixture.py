@@ -32,6 +32,7 @@ from dask_outliers.numerics.shuffling import shuffled
 
 _CLUSTER_ROWS = 3000  # show a population of 4%, and the larger classes of the fit find rarer ones
 _FINISHING = 4  # samples' worth of rows in the pass over a large file; more add no accuracy
+_AMPLE_ROWS = 150_000  # in each group: the pass then has all the rows that it takes
 _THINNING_STREAM = -4  # apart from those of the sample and of the donors
 _LEAST_VALUES = 3  # of each variable, for a group to have a model of its own
 _NOTABLE = 0.05  # a smaller cluster of slips is just some errors, and the edits show it
@@ -190,7 +191,10 @@ class Mixture(Cellwise):
         coding = _coding(layout, reading, amounts[:, pooled])
         strata = _strata(sample.rows[order], groups)[:_CLUSTER_ROWS]
         clusters = find_clusters(coding, amounts[:, pooled][:, :_CLUSTER_ROWS], strata, source.seed)
-        fit, trust = fit_sample(coding, clusters, amounts, groups, source.seed, self.max_iter)
+        ample = bool(source.n_rows[healthy].min() > _AMPLE_ROWS)
+        fit, trust = fit_sample(
+            coding, clusters, amounts, groups, source.seed, self.max_iter, ample=ample
+        )
 
         accepted = np.zeros(len(sample), bool)
         accepted[order] = trust > 0.5

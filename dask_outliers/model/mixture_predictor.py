@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.ranges import Range
@@ -16,7 +15,7 @@ from dask_outliers.model.reading import Reading
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.evidence import DF
+from dask_outliers.numerics.evidence import DF, Tails
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.evidence import STRAY
 from dask_outliers.numerics.mixture.forecasts import Forecast, forecast, rough_values
@@ -42,7 +41,13 @@ class MixturePredictor(Predictor):
     stands_in = True
 
     def _forecasts(
-        self, amounts: Array, groups: Array, wanted: Array, limits: Sequence[Range]
+        self,
+        amounts: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        *,
+        levels: bool = True,
     ) -> Iterator[tuple[int, Array, Forecast]]:
         """For each variable in turn, some rows that want it and its law there."""
         for j, limit in enumerate(limits):
@@ -54,7 +59,9 @@ class MixturePredictor(Predictor):
                     own[self.reading.blank_column(j)] = 0
                 column = self.coding.n_trusted + j
                 ends = (max(limit.least, limit.domain.low), limit.most)
-                law = forecast(self.coding, self.classes, own, groups[rows[some]], column, *ends)
+                law = forecast(
+                    self.coding, self.classes, own, groups[rows[some]], column, *ends, levels=levels
+                )
                 yield j, rows[some], law
 
     def _from_laws(
@@ -64,23 +71,31 @@ class MixturePredictor(Predictor):
         wanted: Array,
         limits: Sequence[Range],
         function: Callable[[Forecast], Array],
+        *shape: int,
     ) -> Array:
         """A category gets its likeliest level, whatever the function."""
-        result = np.full(wanted.shape, np.nan)
+        result = np.full((*shape, *wanted.shape), np.nan)
         some = np.flatnonzero(wanted.any(axis=0))
         amounts = self.reading.amounts(values.take(some, axis=1))
         for j, rows, law in self._forecasts(amounts, groups[some], wanted[:, some], limits):
             nominal = limits[j].domain.kind == "category"
-            result[j, some[rows]] = law.mode() if nominal else function(law)
+            result[..., j, some[rows]] = law.mode() if nominal else function(law)
         return result
 
     def means(self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range]) -> Array:
         return self._from_laws(values, groups, wanted, limits, Forecast.mean)
 
     def quantiles(
-        self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range], level: float
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        levels: Sequence[float],
     ) -> Array:
-        return self._from_laws(values, groups, wanted, limits, lambda law: law.quantile(level))
+        return self._from_laws(
+            values, groups, wanted, limits, lambda law: law.quantiles(levels), len(levels)
+        )
 
     def draws(
         self,
@@ -138,26 +153,29 @@ class MixturePredictor(Predictor):
         self, values: Array, groups: Array, limits: Sequence[Range], suspect: Array, rival: Array
     ) -> Array:
         """Only suspects and rivals, as the detector has weighed swaps and units in naming them."""
-        ends = np.where(rival, super().repairable(values, groups, limits, suspect, rival), np.nan)
+        low, high = np.where(rival, self._usual_ends(values, groups, limits), np.nan)
+        center = values[len(values) - len(limits) :].copy()
         amounts = self.reading.amounts(values)
         amounts[self.coding.n_trusted :][suspect] = np.nan
-        for j, rows, law in self._forecasts(amounts, groups, suspect, limits):
-            ends[:, j, rows] = law.end(-REACH), law.end(REACH)
-        return ends
+        for j, rows, law in self._forecasts(amounts, groups, suspect, limits, levels=False):
+            low[j, rows], high[j, rows] = law.end(-REACH), law.end(REACH)
+            middle = law.mode() if limits[j].domain.kind == "category" else law.middle()
+            center[j, rows] = limits[j].read(limits[j].writable(np.nan_to_num(middle)))
+        return np.array([low, center, high])
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Tails]:
         amounts = self.reading.amounts(values)
         amounts[self.coding.n_trusted - len(self.reading.routed) : self.coding.n_trusted] = np.nan
-        coded = self.coding.code(amounts, groups)
+        coded, log_slope = self.coding.code_with_slope(amounts, groups)
         survey = self._cautious.survey(coded)
-        density = survey.log_density + self.coding.log_slope(amounts, coded)
-        density -= STRAY * self.coding.strays(amounts)[self.coding.n_trusted :].sum(axis=0)
+        density = survey.log_density + log_slope
+        density -= STRAY * self.coding.strays(amounts, coded)[self.coding.n_trusted :].sum(axis=0)
         for limit, row in zip(limits, amounts[self.coding.n_trusted :], strict=True):
             density -= limit.log_slope(row)
         q = np.maximum(self.coding.degrees(coded), 1)
-        return density, special.fdtrc(q, DF, survey.distance2 / q)
+        return density, Tails(survey.distance2, q)
 
     @cached_property
     def _cautious(self) -> Classes:

@@ -522,9 +522,9 @@ class Model:
         """`outlier_score`, `n_observed` and the method's other columns for some rows."""
         return Verdict(self, self.cells(frame)).scores
 
-    def detect(self, values: Any, groups: Array) -> Scores:
-        """The detector's scores of rows that are already converted."""
-        return self.detector.scores(self, values, groups)
+    def detect(self, values: Any, groups: Array, *, leads: bool = False) -> Scores:
+        """The detector's scores of rows that are already converted, and perhaps its `leads`."""
+        return (self.detector.with_leads if leads else self.detector.scores)(self, values, groups)
 
     def assess(self, values: Any, groups: Array) -> Scores:
         """`detect`, with a distance and a p-value whatever the method."""

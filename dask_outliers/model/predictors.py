@@ -13,7 +13,7 @@ from dask_outliers.data.ranges import Range
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array, outer
 from dask_outliers.numerics.estimate import Estimate
-from dask_outliers.numerics.evidence import clean_log_density
+from dask_outliers.numerics.evidence import Tails, clean_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
 
 REACH = 8.0  # standard deviations beyond which no repair would leave a row ordinary
@@ -36,28 +36,41 @@ class Predictor:
     stands_in: ClassVar[bool] = False
 
     def _each(
-        self, values: Array, groups: Array, wanted: Array, function: Callable[..., Array]
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        function: Callable[..., Array],
+        *shape: int,
     ) -> Array:
         """Apply `function(variable, centres, variances)` to the wanted cells of each variable."""
-        result = np.full(wanted.shape, np.nan)
+        result = np.full((*shape, *wanted.shape), np.nan)
         rows = np.flatnonzero(wanted.any(axis=0))
         center, variance = predict(values.take(rows, axis=1), groups[rows], self.estimate)
         for j, cells in enumerate(wanted):
             at = np.flatnonzero(cells[rows])
             place = self.estimate.n_covariates + j
-            result[j, rows[at]] = function(j, center[place, at], variance[place, at])
+            result[..., j, rows[at]] = function(j, center[place, at], variance[place, at])
         return result
 
     def means(self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range]) -> Array:
         return self._each(values, groups, wanted, lambda j, *normal: limits[j].mean(*normal))
 
     def quantiles(
-        self, values: Array, groups: Array, wanted: Array, limits: Sequence[Range], level: float
+        self,
+        values: Array,
+        groups: Array,
+        wanted: Array,
+        limits: Sequence[Range],
+        levels: Sequence[float],
     ) -> Array:
-        def quantile(j: int, center: Array, variance: Array) -> Array:
-            return limits[j].transform.invert(limits[j].quantile(level, center, variance))
+        """With a first axis for the `levels`."""
 
-        return self._each(values, groups, wanted, quantile)
+        def quantiles(j: int, center: Array, variance: Array) -> Array:
+            points = [limits[j].quantile(level, center, variance) for level in levels]
+            return limits[j].transform.invert(np.array(points))
+
+        return self._each(values, groups, wanted, quantiles, len(levels))
 
     def draws(
         self,
@@ -107,14 +120,23 @@ class Predictor:
     def repairable(
         self, values: Array, groups: Array, limits: Sequence[Range], suspect: Array, rival: Array
     ) -> Array:
-        """(2, variables, n): the values between which a repair of each cell is worth weighing."""
+        """(3, variables, n): the values between which a repair of each cell is worth weighing.
+
+        Between them stands the centre of each suspect cell's prediction, on the model's scale.
+        """
+        low, high = self._usual_ends(values, groups, limits)
+        hidden = values.copy()
+        hidden[len(values) - len(limits) :][suspect] = np.nan
+        return np.array([low, self.centers(hidden, groups, limits), high])
+
+    def _usual_ends(self, values: Array, groups: Array, limits: Sequence[Range]) -> Array:
         center, spread = self.usual(values, groups, limits)
         ends = center + np.array([-REACH, REACH])[:, None, None] * spread
         return np.stack([x.transform.invert(ends[:, j]) for j, x in enumerate(limits)], axis=1)
 
     def log_density(
         self, values: Array, groups: Array, limits: Sequence[Range]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Tails]:
         """Each row's log density under heavy tails, by which slips are weighed, and its p-value."""
         return clean_log_density(values, groups, self.estimate)
 

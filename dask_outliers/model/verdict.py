@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dask_outliers.data.cells import OBSERVED, Cells
-from dask_outliers.model.detectors.base import Scores
+from dask_outliers.model.detectors.base import LEADS, Scores
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.solver import Point
 from dask_outliers.rules.program import Demand
@@ -82,8 +82,8 @@ class Verdict:
 
     @cached_property
     def detected(self) -> Scores:
-        """The detector's own scores."""
-        return self.model.detect(self.deduced.columns, self.deduced.groups)
+        """The detector's own scores, and its leads."""
+        return self.model.detect(self.deduced.columns, self.deduced.groups, leads=True)
 
     @cached_property
     def breach(self) -> Array:
@@ -113,6 +113,7 @@ class Verdict:
         """The detector's scores, overruled where a row breaks a rule."""
         rules = self.model.ruleset
         scores = self._counting_decided(self.detected)
+        scores.pop(LEADS, None)
         if not (rules.relations or rules.given):
             return scores
         breach = self.breach

@@ -26,6 +26,16 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
+def row_counts(marks: Array) -> Array:
+    """How many of each row's are true. numpy's own sum is slow along a short last axis."""
+    return np.einsum("nk->n", marks, dtype=np.int64)
+
+
+def row_maxima(values: Array) -> Array:
+    """The same for the largest of each row."""
+    return np.ascontiguousarray(values.T).max(axis=0)
+
+
 def outer(vectors: Array) -> Array:
     """The outer product of each row of `vectors` with itself."""
     return vectors[:, :, None] * vectors[:, None, :]

@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, frozen
 
 T = TypeVar("T")
@@ -60,7 +60,7 @@ class Block:
 
         With `usable_only`, rows with no variable observed or with an absurd value are left out too.
         """
-        runs, columns = kernels.runs, [frozen(column) for column in columns]
+        runs, columns = twins.runs, [frozen(column) for column in columns]
         keys, seen = runs.group_keys(groups), np.zeros(len(groups), np.uint16)
         for j, column in enumerate(columns):
             runs.scan(column, j, int(j >= n_covariates), keys, seen)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array
 
 _FAR = 1200.0  # up to here exp(distance2 / 2) is a float
@@ -13,11 +13,11 @@ _FAR = 1200.0  # up to here exp(distance2 / 2) is a float
 
 def chi2_tail(distance2: Array, df: Array) -> tuple[Array, Array]:
     """The chi-square tail probability and its log, which stays finite. 1 where `df` is 0."""
-    log_tail = kernels.tails.chi2_series(distance2, df, _FAR)
+    log_tail = twins.tails.chi2_series(distance2, df, _FAR)
     np.log(log_tail, out=log_tail)
     log_tail -= 0.5 * distance2
     if len(far := np.flatnonzero(distance2 > _FAR)):
-        log_tail[far] = kernels.tails.chi2_far(distance2[far], df[far])
+        log_tail[far] = twins.tails.chi2_far(distance2[far], df[far])
     np.minimum(log_tail, 0, out=log_tail)
     return np.exp(log_tail), log_tail
 
@@ -60,7 +60,7 @@ def trimming_factor(df: Array | int, cutoff: Array) -> Array:
 
 def uniforms(keys: Array, seed: int, stream: int) -> Array:
     """Uniform numbers that depend on nothing but each 64-bit key, the seed and the stream."""
-    return kernels.runs.uniforms(keys.view(np.int64), seed, stream)
+    return twins.runs.uniforms(keys.view(np.int64), seed, stream)
 
 
 def _lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, choose, outer
 
 
@@ -57,7 +57,7 @@ class Estimate:
 
     @cached_property
     def inverses(self) -> Inverses:
-        return Inverses(*kernels.gaussian.factorize(self.scatter, self.n_covariates))
+        return Inverses(*twins.gaussian.factorize(self.scatter, self.n_covariates))
 
     @property
     def singular(self) -> Array:

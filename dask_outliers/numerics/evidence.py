@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -12,6 +14,17 @@ from dask_outliers.numerics.gaussian import measure
 #: Clean rows are taken to follow a t with these degrees of freedom, whatever was fitted.
 DF = 5.0
 _NOISE_SPREADS, _NOISE_LOG_FACTOR, _NOISE_FLIPS = 3.0, 1.0, 0.05
+
+
+class Tails(NamedTuple):
+    """The p-values of some rows under that t. They are slow, and few of them are ever asked for."""
+
+    distance2: Array
+    n_cells: Array
+
+    def of(self, rows: Array | slice = slice(None)) -> Array:
+        q = np.maximum(self.n_cells[rows], 1)
+        return special.fdtrc(q, DF, self.distance2[rows] / q)
 
 
 def _log_determinants(seen: Array, groups: Array, estimate: Estimate) -> Array:
@@ -27,15 +40,14 @@ def _log_determinants(seen: Array, groups: Array, estimate: Estimate) -> Array:
     return (logs + 2 * np.log(spread).sum(axis=1))[pattern]
 
 
-def clean_log_density(values: Array, groups: Array, estimate: Estimate) -> tuple[Array, Array]:
+def clean_log_density(values: Array, groups: Array, estimate: Estimate) -> tuple[Array, Tails]:
     """Each row's log density under the t, but for a term in its covariates, and its p-value."""
     distance2, observed = measure(values, groups, estimate)
     q = np.arange(len(values) + 1)
     constant = special.gammaln((DF + q) / 2) - special.gammaln(DF / 2) - q / 2 * np.log(DF * np.pi)
     volume = _log_determinants(~np.isnan(values), groups, estimate) / 2
     density = constant[observed] - volume - (DF + observed) / 2 * np.log1p(distance2 / DF)
-    some = np.maximum(observed, 1)
-    return density, special.fdtrc(some, DF, distance2 / some)
+    return density, Tails(distance2, observed)
 
 
 def _log_cauchy(away: Array, scale: Array | float) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import kernels, twins
 from dask_outliers.numerics.arrays import Array, outer, ratio
 from dask_outliers.numerics.block import Block
 from dask_outliers.numerics.estimate import Estimate
@@ -38,7 +38,7 @@ class Moments(NamedTuple):
 def _e_step(
     block: Block, estimate: Estimate, want: int, weights: Array = _UNUSED, spread: Array = _UNUSED
 ) -> tuple[Array, ...]:
-    return kernels.gaussian.e_step(
+    return twins.gaussian.e_step(
         block.values,
         block.starts,
         block.run_group,
@@ -52,7 +52,7 @@ def _e_step(
 
 def distances(block: Block, estimate: Estimate) -> Array:
     """Each row's squared Mahalanobis distance on its observed variables, given its covariates."""
-    return _e_step(block, estimate, kernels.gaussian.DISTANCES)[0]
+    return _e_step(block, estimate, twins.gaussian.DISTANCES)[0]
 
 
 def expected_moments(
@@ -68,13 +68,13 @@ def expected_moments(
     """
     weights = block.weights if weights is None else weights
     spread = weights if spread_weights is None else spread_weights
-    _, totals, sums, cross, *_ = _e_step(block, estimate, kernels.gaussian.MOMENTS, weights, spread)
+    _, totals, sums, cross, *_ = _e_step(block, estimate, twins.gaussian.MOMENTS, weights, spread)
     return Moments(totals[0], totals[1], sums, cross)
 
 
 def conditional(block: Block, estimate: Estimate) -> tuple[Array, Array]:
     """The values with conditional means in the unobserved cells, and those cells' variances."""
-    *_, filled, variance = _e_step(block, estimate, kernels.gaussian.FILLED)
+    *_, filled, variance = _e_step(block, estimate, twins.gaussian.FILLED)
     return filled, variance
 
 

@@ -49,15 +49,16 @@ def _from_detector(standing: Standing, edited: Array) -> dict[str, Array]:
         model.columns, suspects.kind[j, at], suspects.factor[j, at], other
     )
     if model.detector.weighs_cells:
-        found["posterior"] = model.detector.cell_posteriors(model, values, groups)[j, at]
+        leads = standing.leads(suspects.rows)
+        found["posterior"] = model.detector.cell_posteriors(model, values, groups, leads)[j, at]
     repaired = ~np.isnan(suspects.exact)
-    for name, level in {"lower": (1 - COVERAGE) / 2, "upper": (1 + COVERAGE) / 2}.items():
-        found[name] = np.empty(0)
-        if len(at) and model.predictor:
-            ends = partial(model.predictor.quantiles, limits=standing.modelled_limits, level=level)
-            of_repairs = ends(hidden(values, suspects.rank > 0), groups, repaired)
-            of_others = ends(suspects.repaired, groups, (suspects.rank > 0) & ~repaired)
-            found[name] = np.where(repaired, of_repairs, of_others)[j, at]
+    found["lower"] = found["upper"] = np.empty(0)
+    if len(at) and model.predictor:
+        levels = ((1 - COVERAGE) / 2, (1 + COVERAGE) / 2)
+        ends = partial(model.predictor.quantiles, limits=standing.modelled_limits, levels=levels)
+        of_repairs = ends(hidden(values, suspects.rank > 0), groups, repaired)
+        of_others = ends(suspects.repaired, groups, (suspects.rank > 0) & ~repaired)
+        found["lower"], found["upper"] = np.where(repaired, of_repairs, of_others)[:, j, at]
     blanks = {"rank": 0, "rival": -1, "reason": None}
     whole = {name: np.full(edited.shape, blanks.get(name, np.nan)) for name in found}
     for name, array in whole.items():

@@ -21,10 +21,11 @@ from dask_outliers.data.moments import (
     weights_of,
 )
 from dask_outliers.data.roles import Roles, assign_roles
-from dask_outliers.engine import robust_total
+from dask_outliers.engine import lumping
 from dask_outliers.engine.maps import RowMap, reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import DataError, check_choice, listing
+from dask_outliers.numerics import robust_total
 from dask_outliers.numerics.arrays import HUGE, Array, outer
 from dask_outliers.numerics.merging import Stacked
 
@@ -39,8 +40,7 @@ STATISTICS = {
     "robust-total": 1,
     "robust-log-total": 1,
 }
-#: The robustified totals bring each row's value and weight to the driver, up to this many rows.
-MAX_ROBUST_ROWS = 5_000_000
+_ROBUST_BLOCK_ROWS = 1 << 19  # large, as the work on each group's lumps is repeated for each
 _ROBUST = ("robust-total", "robust-log-total")
 _CURVE_POINTS = 101  # steps of 1% of the column's range
 _ROUNDING = 1e-14  # relative: what a sum of floats leaves of a quantity that is 0
@@ -87,15 +87,6 @@ def _opened(
         raise DataError(
             f"an impact needs 2 rows of a group with a positive weight and a value in "
             f"{listing(roles.columns)}, and there are none. Check the columns, weights= and by=."
-        )
-    if (
-        isinstance(statistic, str)
-        and statistic in _ROBUST
-        and moments.count.sum() > MAX_ROBUST_ROWS
-    ):
-        raise DataError(
-            f"statistic={statistic!r} takes at most {MAX_ROBUST_ROWS:,} rows, and there are "
-            f"{moments.count.sum():,}. Take some groups at a time, or use 'total'."
         )
     return roles, moments, ends
 
@@ -144,28 +135,31 @@ def _smooth_impacts(
     return -moments.count[groups, 0] * _change(statistic, moments, groups, values.T, -weights)
 
 
-def _points(frame: pd.DataFrame, roles: Roles, moments: GroupMoments) -> tuple[Stacked, Stacked]:
-    """Groups, and value + i weight, which sorts by value and then by weight."""
+def _usable(frame: pd.DataFrame, roles: Roles, moments: GroupMoments) -> tuple[Array, Array, Array]:
     (values,), weights = _read(frame, roles)
     used = (weights > 0) & ~np.isnan(values)
-    return Stacked(moments.group_of(frame, roles.by)[used]), Stacked((values + 1j * weights)[used])
+    return moments.group_of(frame, roles.by)[used], values[used], weights[used]
 
 
-def _sorted_points(frame: Frame, roles: Roles, moments: GroupMoments) -> list[Array]:
-    groups, points = reduce_rows(frame, roles.fitted, Job(_points, roles, moments), BLOCK_ROWS)
-    parts = np.split(points.lines[np.argsort(groups.lines)], np.cumsum(moments.count[:-1, 0]))
-    return [np.sort(part) for part in parts]
+def _robust_groups(
+    frame: Frame, roles: Roles, moments: GroupMoments, statistic: Statistic
+) -> list[lumping.Group]:
+    def reduce(function: Callable[..., Any], *arguments: Any) -> Any:
+        return reduce_rows(frame, roles.fitted, Job(function, *arguments), _ROBUST_BLOCK_ROWS)
+
+    read = partial(_usable, roles=roles, moments=moments)
+    log = statistic == "robust-log-total"
+    return lumping.groups_of(reduce, read, moments.count[:, 0], log=log)
 
 
-def _looked_up(
-    points: list[Array], found: list[Array], groups: Array, values: Array, weights: Array
+def _robust_impacts(
+    known: list[lumping.Group], groups: Array, values: Array, weights: Array
 ) -> Array:
     result = np.empty(len(groups))
     order = np.argsort(groups)
     present, starts = np.unique(groups[order], return_index=True)
     for group, rows in zip(present, np.split(order, starts)[1:], strict=True):
-        place = np.searchsorted(points[group], values[0, rows] + 1j * weights[rows])
-        result[rows] = found[group][place]
+        result[rows] = known[group].impacts(values[0, rows], weights[rows])
     return result
 
 
@@ -192,12 +186,12 @@ def impact(
     check_free(schema(frame), [prefix + "impact"])
     roles, moments, _ = _opened(frame, column, statistic, weights, by)
     impacts = partial(_smooth_impacts, statistic, moments)
+    size = BLOCK_ROWS
     if statistic in _ROBUST:
-        points = _sorted_points(frame, roles, moments)
-        log = statistic == "robust-log-total"
-        found = [robust_total.impacts(part.real, part.imag, log=log) for part in points]
-        impacts = partial(_looked_up, points, found)
-    return RowMap(_Column(prefix + "impact", roles, moments, impacts), BLOCK_ROWS).over(frame)
+        known = [group.prepared() for group in _robust_groups(frame, roles, moments, statistic)]
+        impacts = partial(_robust_impacts, known)
+        size = _ROBUST_BLOCK_ROWS
+    return RowMap(_Column(prefix + "impact", roles, moments, impacts), size).over(frame)
 
 
 def impact_curve(
@@ -213,10 +207,9 @@ def impact_curve(
     curves = np.full((len(keys), len(grid)), np.nan)
     filled = np.flatnonzero(moments.count[:, 0])
     if statistic in _ROBUST:
-        points = _sorted_points(frame, roles, moments)
-        log = statistic == "robust-log-total"
+        known = _robust_groups(frame, roles, moments, statistic)
         for g in filled:
-            curves[g] = robust_total.curve(points[g].real, points[g].imag, grid, log=log)
+            curves[g] = robust_total.curve(known[g].lumps, grid, log=known[g].log)
     else:
         rows = moments.mean[filled, 0]
         count = moments.count[filled, 0]

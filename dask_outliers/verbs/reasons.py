@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from dask_outliers.editing import likelihood
 from dask_outliers.editing.standing import Standing
@@ -30,9 +31,11 @@ def _slip(names: list[Hashable], kind: int, factor: float, other: int) -> str:
 
 def of_slips(names: list[Hashable], kind: Array, factor: Array, other: Array) -> Array:
     """`other` is the partner in a swap, and else a rival or -1."""
-    cases, codes = np.unique([kind, factor, other], axis=1, return_inverse=True)
-    words = [_slip(names, int(kind), factor, int(other)) for kind, factor, other in cases.T]
-    return np.array(words, object)[codes.ravel()]
+    ranks = [pd.factorize(each)[0] for each in (kind, factor, other)]
+    keys = np.ravel_multi_index(ranks, [each.max(initial=0) + 1 for each in ranks])
+    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    words = [_slip(names, int(kind[i]), factor[i], int(other[i])) for i in first]
+    return np.array(words, object)[codes]
 
 
 def of_rules(

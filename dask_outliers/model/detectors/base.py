@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 _HAIR = 1e-9  # more than the rounding of a squared distance
 #: Score columns by name.
 Scores: TypeAlias = dict[str, Array]
+#: The entry in which `with_leads` keeps what it found out about the cells of flagged rows.
+LEADS = "leads"
 
 
 @storable("no detector")
@@ -49,6 +51,10 @@ class Detector:
         """`outlier_score`, `n_observed` and the method's other columns."""
         return {"outlier_score": np.zeros(len(groups)), "n_observed": np.zeros(len(groups), int)}
 
+    def with_leads(self, model: Model, values: Any, groups: Array) -> Scores:
+        """`scores`, and any `LEADS`: a line for each row, which spares weighing it again."""
+        return self.scores(model, values, groups)
+
     def measured(self, model: Model, values: Any, groups: Array) -> Scores:
         """At least the `distance2` and `p_value` of `scores`, if it has them."""
         return self.scores(model, values, groups)
@@ -65,7 +71,9 @@ class Detector:
         row = chi2_quantile(np.arange(len(model.layout.modelled) + 1), self.winsorizing_tail)
         return np.tile(row, (model.layout.n_groups, 1))
 
-    def suspect_cells(self, model: Model, values: Array, groups: Array) -> tuple[Array, Array]:
+    def suspect_cells(
+        self, model: Model, values: Array, groups: Array, leads: Array | None = None
+    ) -> tuple[Array, Array]:
         """For outlying rows, each variable's rank (0 if it is trusted) and the first's rival."""
         return suggested_deletes(values, groups, model.estimate)
 
@@ -97,7 +105,9 @@ class Detector:
             "none. Fit 'mixture'."
         )
 
-    def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
+    def cell_posteriors(
+        self, model: Model, values: Any, groups: Array, leads: Array | None = None
+    ) -> Array:
         """Each cell's probability of error."""
         raise ValueError(
             f"cells=True needs a probability for each cell, and this {model.method} model has "

@@ -82,14 +82,18 @@ class CellwiseDetector(Detector):
             "posterior": logistic(score),
         }
 
-    def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
+    def cell_posteriors(
+        self, model: Model, values: Any, groups: Array, leads: Array | None = None
+    ) -> Array:
         block, weighing = self._weigh(model, values, groups, cells=True)
         shares = weighing.cell_share[:-1] + weighing.cell_share[-1]
         posteriors = np.minimum(shares, 1) * special.expit(weighing.log_odds)
         posteriors[np.isnan(block.values[block.n_covariates :])] = np.nan
         return block.unsorted(posteriors)
 
-    def suspect_cells(self, model: Model, values: Array, groups: Array) -> tuple[Array, Array]:
+    def suspect_cells(
+        self, model: Model, values: Array, groups: Array, leads: Array | None = None
+    ) -> tuple[Array, Array]:
         """Where no one or two cells explain a row, its suspects are the suggested deletes."""
         block, weighing = self._weigh(model, values, groups, cells=True)
         shares = block.unsorted(weighing.cell_share)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_outliers.model.detectors.base import Detector, Scores
+from dask_outliers.model.detectors.base import LEADS, Detector, Scores
 from dask_outliers.model.detectors.cellwise import ranked_by_blame
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model
@@ -20,7 +20,7 @@ from dask_outliers.numerics.arrays import Array, last_inside, logistic
 from dask_outliers.numerics.distributions import chi2_tail
 from dask_outliers.numerics.mixture import weighing
 from dask_outliers.numerics.mixture.classes import Classes
-from dask_outliers.numerics.mixture.evidence import FACTORS, LEVEL, SIZE, UNITS, Evidence
+from dask_outliers.numerics.mixture.evidence import FACTORS, LEVEL, SIZE, UNITS, Evidence, Rows
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.populations import Populations
 from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame, form_share
@@ -32,6 +32,39 @@ storable("populations")(Populations)
 _SEEN_ROWS = 3  # a unit counts as mixed up in a column once so many rows show it
 _FURTHER_ODDS = 2.0  # log odds: a record that has lost a cell loses another only on clear evidence
 _PULL_STEPS = 14  # halvings: a winsorized value ends within 1e-4 of the way from the cutoff
+
+
+def _scores(evidence: Evidence, odds: Odds) -> Scores:
+    return {
+        "outlier_score": odds.log_odds,
+        "n_observed": evidence.seen.sum(axis=1),
+        "distance2": evidence.distance2,
+        "p_value": chi2_tail(evidence.distance2, evidence.degrees)[0],
+        "posterior": logistic(odds.log_odds),
+    }
+
+
+def _leads(evidence: Evidence, odds: Odds, wanted: Array) -> Array:
+    """A record for each row, filled in for those `wanted`.
+
+    It has each cell's share of the blame, -1 for a gap; each cell's probability of error; and the
+    chance that the row, if it is wrong, is a form in the wrong unit.
+    """
+    n, p = evidence.away.shape
+    leads = np.zeros(n, [("shares", float, (p,)), ("posteriors", float, (p,)), ("form", float)])
+    rows = np.flatnonzero(wanted)
+    seen = evidence.seen[rows]
+    shares = blame(evidence, odds, wanted).T
+    # Where no few cells explain a row, the one that is furthest off goes first.
+    leads["shares"][rows] = np.where(
+        seen, shares[:, :-1] + 1e-6 * np.log1p(evidence.away[rows]), -1
+    )
+    posteriors = np.minimum(shares[:, :-1] + shares[:, -1:], 1) * logistic(
+        odds.log_odds[rows, None]
+    )
+    leads["posteriors"][rows] = np.where(seen, posteriors, np.nan)
+    leads["form"] = form_share(evidence, odds)
+    return leads
 
 
 @storable("mixture detector")
@@ -54,62 +87,61 @@ class MixtureDetector(Detector):
         column |= {p + place: place for place in range(len(layout.roles.covariates))}
         return [(column[order.lesser], column[order.greater]) for order in model.ruleset.orders]
 
+    def _rows(self, values: Any, groups: Array) -> Rows:
+        return Rows.of(self.coding, self.classes, self.reading.amounts(values), groups)
+
     def _weigh(self, model: Model, values: Any, groups: Array) -> tuple[Evidence, Odds]:
-        amounts = self.reading.amounts(values)
-        screen = self.classes.steady
-        evidence = weighing.weigh(
-            self.coding, self.classes, amounts, groups, self.mixture, screen=screen
-        )
-        evidence = weighing.with_orders(evidence, amounts, self._orders(model))
-        if len(rows := self.separate.in_knot(self.coding, amounts)):
-            evidence = weighing.with_knot(evidence, rows)
+        rows = self._rows(values, groups)
+        evidence = weighing.weigh(rows, self.mixture, screen=self.classes.steady)
+        evidence = weighing.with_orders(evidence, rows.values, self._orders(model))
+        if len(knotted := self.separate.in_knot(self.coding, rows.coded)):
+            evidence = weighing.with_knot(evidence, knotted)
         return evidence, self.mixture.odds(evidence, groups)
 
     def scores(self, model: Model, values: Any, groups: Array) -> Scores:
+        return _scores(*self._weigh(model, values, groups))
+
+    def with_leads(self, model: Model, values: Any, groups: Array) -> Scores:
         evidence, odds = self._weigh(model, values, groups)
-        return {
-            "outlier_score": odds.log_odds,
-            "n_observed": evidence.seen.sum(axis=1),
-            "distance2": evidence.distance2,
-            "p_value": chi2_tail(evidence.distance2, evidence.degrees)[0],
-            "posterior": logistic(odds.log_odds),
-        }
+        scores = _scores(evidence, odds)
+        return scores | {LEADS: _leads(evidence, odds, model.flags(scores))}
 
     def measured(self, model: Model, values: Any, groups: Array) -> Scores:
-        amounts = self.reading.amounts(values)
-        distance2, degrees = weighing.measure(
-            self.coding, self.classes, amounts, groups, self.mixture
-        )
+        distance2, degrees = weighing.measure(self._rows(values, groups), self.mixture)
         return {"distance2": distance2, "p_value": chi2_tail(distance2, degrees)[0]}
 
-    def cell_posteriors(self, model: Model, values: Any, groups: Array) -> Array:
-        evidence, odds = self._weigh(model, values, groups)
-        shares = blame(evidence, odds)
-        posteriors = np.minimum(shares[:-1] + shares[-1], 1) * logistic(odds.log_odds)
-        return np.where(evidence.seen.T, posteriors, np.nan)
+    def _all_leads(self, model: Model, values: Any, groups: Array) -> Array:
+        return _leads(*self._weigh(model, values, groups), np.ones(len(groups), bool))
 
-    def suspect_cells(self, model: Model, values: Array, groups: Array) -> tuple[Array, Array]:
+    def cell_posteriors(
+        self, model: Model, values: Any, groups: Array, leads: Array | None = None
+    ) -> Array:
+        leads = self._all_leads(model, values, groups) if leads is None else leads
+        return leads["posteriors"].T
+
+    def suspect_cells(
+        self, model: Model, values: Array, groups: Array, leads: Array | None = None
+    ) -> tuple[Array, Array]:
         """The cells to blame; then, while the rest of a row is outlying, those of the rest."""
+        leads = self._all_leads(model, values, groups) if leads is None else leads
         values = values.copy()
         own = values[len(values) - len(model.layout.modelled) :]
         rank = np.zeros(own.shape, np.int64)
         rival = np.full(len(groups), -1)
         rows = np.arange(len(groups))
         for turn in range(len(own)):
-            evidence, odds = self._weigh(model, values[:, rows], groups[rows])
-            going = evidence.seen.any(axis=1)
-            if turn:
-                going &= odds.log_odds > max(model.threshold, _FURTHER_ODDS)
-            # Where no few cells explain a row, the one that is furthest off goes first.
-            shares = blame(evidence, odds)[:-1] + 1e-6 * np.log1p(evidence.away.T)
-            found, close = ranked_by_blame(np.where(evidence.seen.T, shares, -1)[:, going])
-            rows = rows[going]
+            going = leads["shares"].max(axis=1) >= 0
+            rows, leads = rows[going], leads[going]
+            found, close = ranked_by_blame(leads["shares"].T)
             rank[:, rows] += (found > 0) * (found + rank[:, rows].max(axis=0))
             rival[rows] = -1 if turn else close
             own[rank > 0] = np.nan
             # What a wrong unit spares was judged beside the repair, and would look odd alone.
-            if not len(rows := rows[form_share(evidence, odds)[going] < 0.5]):
+            if not len(rows := rows[leads["form"] < 0.5]):
                 break
+            evidence, odds = self._weigh(model, values[:, rows], groups[rows])
+            outlying = odds.log_odds > max(model.threshold, _FURTHER_ODDS)
+            rows, leads = rows[outlying], _leads(evidence, odds, outlying)[outlying]
         return rank, rival
 
     def inward(
@@ -153,11 +185,11 @@ class MixtureDetector(Detector):
         typical[model.layout.modelled] = self.separate.typical[self.coding.n_trusted :]
         typical[len(roles.variables) :] = self.separate.typical[: len(roles.covariates)]
         typical = model.ruleset.deduce(typical, np.isnan(typical))
-        table = pd.DataFrame({"share": self.separate.share}).rename_axis("population")
+        table: dict[Hashable, Any] = {"share": self.separate.share}
         for variable, values in zip(roles.variables, typical, strict=False):
             shown = [variable.label(value) for value in values] if variable.labels else values
             table["typical_share" if variable.name == "share" else variable.name] = shown
-        return table
+        return pd.DataFrame(table).rename_axis("population")
 
     def members(self, model: Model) -> dict[str, Any]:
         return {"mixture": self.mixture, "populations": self._table(model)}

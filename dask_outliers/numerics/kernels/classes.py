@@ -1,356 +1,465 @@
-"""A row under every class of its group at once.
+"""A row under every class of its group, four classes at a time. See `numerics.class_tables`.
 
-The classes are the last axis of every array, so each loop runs over them in vector registers,
-whatever the row's gaps. With Q a class's precision and r the row's residuals, 0 in the gaps, the
-gaps are integrated out through the Cholesky root of their own corner of Q.
-
-A row has `points`, first the scores of its discrete cells and then its continuous cells, and
-`states`, the levels of its discrete cells. Its density in a class is the product of the levels'
-chances and a t for the continuous cells given the scores.
+A member's classes lie in a few blocks of lanes. Each block is weighed into a slot of the scratch
+space, from which the weights and whatever else is wanted are then read.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_outliers.numerics.arrays import Array
-from dask_outliers.numerics.kernels.jit import compiled, kernel
+from dask_outliers.numerics.arrays import Array, frozen
+from dask_outliers.numerics.class_tables import FAINT, LANES, LEAST_PIVOT, NEGLIGIBLE, Tables
+from dask_outliers.numerics.kernels.jit import bare, inlined, kernel
+from dask_outliers.numerics.kernels.lanes import (
+    Lanes,
+    Vectors,
+    each,
+    exp,
+    greater,
+    if_above,
+    largest,
+    log,
+    sqrt,
+    total,
+    vectors,
+)
 
-_FEW = 4  # classes: fewer do not fill a register, so the loop over the points goes innermost
-_FLUSH = 16  # so many roots can be multiplied without overflow
-_NEGLIGIBLE = -30.0  # the log of a weight that is lost in a sum with 1, for all purposes here
-#: The rows of the scratch array `totals`.
-_DISTANCE, _VOLUME, _OWN_DISTANCE, _OWN_VOLUME, _LOG, _WEIGHT, _SPARE = range(7)
-
-
-@compiled
-def _scratch(d: int, most: int, most_gaps: int) -> tuple[Array, ...]:
-    """Residuals, Q times them, the gaps' root, their solved part, totals, and the gaps."""
-    return (
-        np.zeros((d, most)),
-        np.zeros((d, most)),
-        np.zeros((most_gaps, most_gaps, most)),
-        np.zeros((d, most)),
-        np.zeros((7, most)),
-        np.zeros(d, np.int64),
-    )
+_FLUSH = 16  # so many pivots can be multiplied without overflow
 
 
-@compiled
-def _most_gaps(points: Array) -> int:
-    most = 1
-    for i in range(len(points)):
-        gaps = 0
-        for a in range(points.shape[1]):
-            gaps += np.isnan(points[i, a])
-        most = max(most, gaps)
-    return most
-
-
-@compiled
-def _eliminate(
-    x: Array, center: Array, precision: Array, lo: Any, n: int, last: int, n_last: int, work: Any
-) -> int:
-    """The distance of the observed cells, and what the gaps add to half the log determinant.
-
-    The `n_last` gaps from `last` on are eliminated last. Returns the number of gaps.
+class _Scratch(NamedTuple):
+    """For each slot. `root` has the reciprocals on its diagonal. `gaps` has the row's gaps twice:
+    in the order of elimination, and as they come.
     """
-    residual, pulled, root, solved, totals, gaps = work
-    d = len(precision)
-    m = 0
-    for a in range(d):
-        if np.isnan(x[a]) and not last <= a < last + n_last:
-            gaps[m] = a
+
+    residual: Array
+    whitened: Array
+    pulled: Array
+    root: Array
+    solved: Array
+    distance2: Array
+    weight: Array
+    gaps: Array
+
+
+class _Row(NamedTuple):
+    """Its numbers of gaps, of gaps among the scores, and of continuous cells."""
+
+    m: int
+    m_scores: int
+    q: int
+
+
+def _scratch(points: Array, tables: Tables) -> _Scratch:
+    slots = tables.blocks.max()
+    d = points.shape[1]
+    m = d if d <= _FLUSH * 2 else np.isnan(points).sum(axis=1).max(initial=0)
+    shapes = ((d,), (d + 4,), (d,), (m, m), (m,), (), ())
+    arrays = [np.zeros((slots, *shape, LANES)) for shape in shapes]
+    return _Scratch._make([*arrays, np.zeros((2, d), np.int64)])
+
+
+@inlined
+def _find_gaps(x: Array, e: int, last: int, n_last: int, gaps: Array) -> _Row:
+    """The `n_last` gaps from `last` on are eliminated last."""
+    m = n_others = m_scores = 0
+    for a in range(len(x)):
+        if x[a] != x[a]:
+            gaps[1, m] = a
             m += 1
-        for c in range(n):
-            pulled[a, c] = 0.0
-    for a in range(last, min(last + n_last, d)):
-        gaps[m] = a
-        m += 1
-    for c in range(n):
-        totals[_DISTANCE, c] = 0.0
-        totals[_VOLUME, c] = 0.0
-        totals[_SPARE, c] = 1.0
-    for b in range(d):
-        value = x[b]
-        if np.isnan(value):
-            continue
-        for c in range(n):
-            residual[b, c] = value - center[b, lo + np.uint64(c)]
-        for c in range(n if n < _FEW else 0):
-            own = residual[b, c]
-            for a in range(d):
-                pulled[a, c] += precision[b, a, lo + np.uint64(c)] * own
-        for a in range(0 if n < _FEW else d):
-            for c in range(n):
-                pulled[a, c] += precision[b, a, lo + np.uint64(c)] * residual[b, c]
-    for a in range(d):
-        for c in range(0 if np.isnan(x[a]) else n):
-            totals[_DISTANCE, c] += residual[a, c] * pulled[a, c]
+            m_scores += a < e
+            if not last <= a < last + n_last:
+                gaps[0, n_others] = a
+                n_others += 1
+    for a in range(n_last):
+        gaps[0, n_others + a] = last + a
+    return _Row(m, m_scores, len(x) - e - m + m_scores)
+
+
+@inlined
+def _eliminate(
+    precision: Vectors, pulled: Vectors, gaps: Array, m: int, root: Vectors, solved: Vectors
+) -> tuple[Lanes, Lanes]:
+    """What the gaps take off the squared distance, and add to the log determinant."""
+    explained = volume = each(0.0)
+    product = each(1.0)
     for i in range(m):
-        a = gaps[i]
-        for c in range(n):
-            solved[i, c] = pulled[a, c]
-        for j in range(i + 1):
-            b = gaps[j]
-            for c in range(n):
-                totals[_WEIGHT, c] = precision[a, b, lo + np.uint64(c)]
-            for k in range(j):
-                for c in range(n):
-                    totals[_WEIGHT, c] -= root[i, k, c] * root[j, k, c]
-            if j < i:
-                for c in range(n):
-                    totals[_WEIGHT, c] /= root[j, j, c]
-                for c in range(n):
-                    root[i, j, c] = totals[_WEIGHT, c]
-                for c in range(n):
-                    solved[i, c] -= totals[_WEIGHT, c] * solved[j, c]
-        for c in range(n):
-            root[i, i, c] = math.sqrt(max(totals[_WEIGHT, c], 1e-12))
-            solved[i, c] /= root[i, i, c]
-        for c in range(n):
-            totals[_DISTANCE, c] -= solved[i, c] ** 2
-        for c in range(n):
-            totals[_SPARE, c] *= root[i, i, c]
-        for c in range(n if i == m - 1 or i % _FLUSH == _FLUSH - 1 else 0):
-            totals[_VOLUME, c] += math.log(totals[_SPARE, c])
-            totals[_SPARE, c] = 1.0
-    return m
-
-
-@compiled
-def _weigh(
-    x: Array, states: Array, classes: Any, lo: Any, n: int, last: int, n_last: int, work: Any
-) -> tuple[int, int]:
-    """Each class's log share and density, in `totals`. Returns the gaps and continuous cells."""
-    center, precision, score_precision, log_base, log_chances, log_t, df = classes
-    totals = work[4]
-    _eliminate(x, center, score_precision, lo, n, last, n_last, work)
-    for c in range(n):
-        totals[_OWN_DISTANCE, c] = totals[_DISTANCE, c]
-        totals[_OWN_VOLUME, c] = totals[_VOLUME, c]
-    m = _eliminate(x, center, precision, lo, n, last, n_last, work)
-    q = 0
-    for a in range(len(score_precision), len(x)):
-        q += not np.isnan(x[a])
-    for c in range(n):
-        distance2 = max(totals[_DISTANCE, c] - totals[_OWN_DISTANCE, c], 0.0)
-        volume = totals[_VOLUME, c] - totals[_OWN_VOLUME, c]
-        kernel_value = (df + q) / 2 * math.log(1 + distance2 / df)
-        totals[_DISTANCE, c] = distance2
-        totals[_LOG, c] = log_base[lo + np.uint64(c)] + log_t[q] - volume - kernel_value
-    for state in states:
-        for c in range(n if state >= 0 else 0):
-            totals[_LOG, c] += log_chances[state, lo + np.uint64(c)]
-    return m, q
-
-
-@compiled
-def _normalize(totals: Array, n: int, log_densities: Array) -> None:
-    """Each class's weight within its member, and each member's log density."""
-    size = n // len(log_densities)
-    for member in range(len(log_densities)):
-        top = -np.inf
-        for c in range(member * size, (member + 1) * size):
-            top = max(top, totals[_LOG, c])
-        total = 0.0
-        for c in range(member * size, (member + 1) * size):
-            below = totals[_LOG, c] - top
-            totals[_WEIGHT, c] = math.exp(below) if below > _NEGLIGIBLE else 0.0
-            total += totals[_WEIGHT, c]
-        for c in range(member * size, (member + 1) * size):
-            totals[_WEIGHT, c] /= total
-        log_densities[member] = top + math.log(total)
-
-
-@compiled
-def _complete(m: int, n: int, work: Any) -> None:
-    """Put the gaps' conditional means in the residuals, and invert their root in place."""
-    residual, _, root, solved, totals, gaps = work
-    for i in range(m):
-        for c in range(n):
-            root[i, i, c] = 1 / root[i, i, c]
+        line = precision[gaps[i]]
+        own = root[i]
+        pivot = line[gaps[i]]
+        rest = pulled[gaps[i]]
         for j in range(i):
-            for c in range(n):
-                totals[_SPARE, c] = 0.0
+            entry = line[gaps[j]]
+            for k in range(j):
+                entry -= own[k] * root[j][k]
+            entry *= root[j][j]
+            own[j] = entry
+            pivot -= entry * entry
+            rest -= entry * solved[j]
+        pivot = greater(pivot, LEAST_PIVOT)
+        own[i] = 1.0 / sqrt(pivot)
+        solved[i] = rest * own[i]
+        explained += solved[i] * solved[i]
+        product *= pivot
+        if i == m - 1 or i % _FLUSH == _FLUSH - 1:
+            volume += log(product)
+            product = each(1.0)
+    return explained, volume
+
+
+@inlined
+def _pull(whitening: Vectors, whitened: Vectors, a: int, e: int, d: int) -> Lanes:
+    """The continuous cells' part of entry `a` of Q r."""
+    pulled = each(0.0)
+    for i in range(max(a - e, 0), d - e):
+        pulled += whitening[i][a] * whitened[i]
+    return pulled
+
+
+@inlined
+def _weigh_block(x: Array, row: _Row, classes: Any, block: int, work: _Scratch, slot: int) -> Lanes:
+    """The classes' log shares and densities, but for the levels and the t's constant."""
+    center = vectors(classes[0])[block]
+    whitening = vectors(classes[1])[block]
+    score_precision = vectors(classes[3])[block]
+    residual = vectors(work.residual)[slot]
+    whitened = vectors(work.whitened)[slot]
+    pulled = vectors(work.pulled)[slot]
+    root = vectors(work.root)[slot]
+    solved = vectors(work.solved)[slot]
+    d = len(x)
+    e = classes[3].shape[1]
+    df = classes[9]
+    for a in range(d):
+        residual[a] = x[a] - center[a]
+    for i in range(row.m):
+        residual[work.gaps[1, i]] = pulled[work.gaps[1, i]] = each(0.0)
+    distance2 = volume = each(0.0)
+    for i in range(0, d - e, 4):
+        one = two = three = four = each(0.0)
+        for a in range(min(e + i + 4, d)):
+            one += whitening[i][a] * residual[a]
+            two += whitening[i + 1][a] * residual[a]
+            three += whitening[i + 2][a] * residual[a]
+            four += whitening[i + 3][a] * residual[a]
+        whitened[i] = one
+        whitened[i + 1] = two
+        whitened[i + 2] = three
+        whitened[i + 3] = four
+        distance2 += (one * one + two * two) + (three * three + four * four)
+    if row.m_scores:
+        for a in work.gaps[1, : row.m_scores]:
+            for b in range(e):
+                pulled[a] += score_precision[a][b] * residual[b]
+        own, own_volume = _eliminate(
+            score_precision, pulled, work.gaps[1], row.m_scores, root, solved
+        )
+        distance2 += own
+        volume -= own_volume
+    if row.m:
+        for a in work.gaps[1, : row.m]:
+            pulled[a] += _pull(whitening, whitened, a, e, d)
+        precision = vectors(classes[2])[block]
+        explained, all_volume = _eliminate(precision, pulled, work.gaps[0], row.m, root, solved)
+        distance2 = greater(distance2 - explained, 0.0)
+        volume += all_volume
+    vectors(work.distance2)[slot] = distance2
+    decay = (df + row.q) * log(1.0 + distance2 * (1 / df))
+    return vectors(classes[4])[block] - 0.5 * (volume + decay)
+
+
+@inlined
+def _weigh(
+    x: Array, states: Array, row: _Row, classes: Any, lo: int, n: int, work: _Scratch
+) -> tuple[float, float]:
+    """Each class's weight within the member that has the `n` blocks from `lo`.
+
+    Returns the member's density, as a log and a factor.
+    """
+    weight = vectors(work.weight)
+    highest = each(-np.inf)
+    for slot in range(n):
+        logs = _weigh_block(x, row, classes, lo + slot, work, slot)
+        for state in states:
+            if state >= 0:
+                logs += vectors(classes[5])[lo + slot][state]
+        weight[slot] = logs
+        highest = greater(highest, logs)
+    top = largest(highest)
+    sums = each(0.0)
+    for slot in range(n):
+        below = weight[slot] - top
+        weight[slot] = if_above(below, NEGLIGIBLE, exp(below), 0.0)
+        sums += weight[slot]
+    factor = total(sums)
+    for slot in range(n):
+        weight[slot] *= 1 / factor
+    return top + classes[8][row.q], factor
+
+
+@inlined
+def _complete(m: int, work: _Scratch, slot: int) -> None:
+    """Put the gaps' conditional means in the residuals, and invert their root in place."""
+    root = vectors(work.root)[slot]
+    solved = vectors(work.solved)[slot]
+    for i in range(m):
+        for j in range(i):
+            entry = each(0.0)
             for k in range(j, i):
-                for c in range(n):
-                    totals[_SPARE, c] -= root[i, k, c] * root[k, j, c]
-            for c in range(n):
-                totals[_SPARE, c] *= root[i, i, c]
-            for c in range(n):
-                root[i, j, c] = totals[_SPARE, c]
+                entry -= root[i][k] * root[k][j]
+            root[i][j] = entry * root[i][i]
     for j in range(m):
-        a = gaps[j]
-        for c in range(n):
-            residual[a, c] = 0.0
+        mean = each(0.0)
         for i in range(j, m):
-            for c in range(n):
-                residual[a, c] -= root[i, j, c] * solved[i, c]
+            mean -= root[i][j] * solved[i]
+        vectors(work.residual)[slot][work.gaps[0, j]] = mean
 
 
-@kernel
-def expect(
-    points: Array, states: Array, groups: Array, weights: Array, first: Array, classes: Any
-) -> tuple[Array, Array, Array, Array, Array, Array]:
+@bare
+def _expect(rows: Any, weights: Array, classes: Any, work: _Scratch, found: Any) -> None:
+    points, states, groups = rows
+    likelihood, count, mass, sums, cross, by_level = found
+    first = classes[7]
+    df = classes[9]
+    for i in range(len(points)):
+        row = _find_gaps(points[i], classes[3].shape[1], 0, 0, work.gaps)
+        n = (first[groups[i] + 1] - first[groups[i]]) // len(likelihood)
+        for member in range(len(likelihood)):
+            if weights[i, member] == 0:
+                continue
+            lo = first[groups[i]] + member * n
+            top, factor = _weigh(points[i], states[i], row, classes, lo, n, work)
+            likelihood[member] += weights[i, member] * (top + math.log(factor))
+            for slot in range(n):
+                _complete(row.m, work, slot)
+                residual = vectors(work.residual)[slot]
+                root = vectors(work.root)[slot]
+                products = vectors(cross)[lo + slot]
+                weight = vectors(work.weight)[slot] * weights[i, member]
+                robust = weight * (df + row.q) / (df + vectors(work.distance2)[slot])
+                vectors(count)[lo + slot] += weight
+                vectors(mass)[lo + slot] += robust
+                for state in states[i]:
+                    if state >= 0:
+                        vectors(by_level)[lo + slot][state] += weight
+                for a in range(points.shape[1]):
+                    own = robust * residual[a]
+                    vectors(sums)[lo + slot][a] += own
+                    for b in range(a + 1):
+                        products[a][b] += own * residual[b]
+                for j in range(row.m):
+                    for h in range(j + 1):
+                        covariance = each(0.0)
+                        for k in range(j, row.m):
+                            covariance += root[k][j] * root[k][h]
+                        products[work.gaps[0, j]][work.gaps[0, h]] += weight * covariance
+
+
+def expect(rows: Any, weights: Array, tables: Tables) -> tuple[Array, ...]:
     """The E-step, under `weights` (rows, members).
 
     Returns each member's log likelihood, and for each class: its rows, the same under the t's
     weights, the sums and the lower triangle of the products of residuals, and its rows by level.
     """
-    d, n_classes = classes[0].shape
-    df = classes[6]
-    most = np.diff(first).max()
-    work = _scratch(d, most, _most_gaps(points))
-    residual, pulled, root, _, totals, gaps = work
-    log_densities = np.zeros(weights.shape[1])
-    likelihood = np.zeros(weights.shape[1])
-    count = np.zeros(n_classes)
-    mass = np.zeros(n_classes)
-    sums = np.zeros((d, n_classes))
-    cross = np.zeros((d, d, n_classes))
-    by_level = np.zeros(classes[4].shape)
+    classes = tables.packed
+    likelihood = np.zeros(tables.n_members)
+    sums = [np.zeros(classes[like].shape) for like in (4, 4, 0, 2, 5)]
+    work = _scratch(rows[0], tables)
+    _expect(tuple(map(frozen, rows)), frozen(weights), classes, work, (likelihood, *sums))
+    return likelihood, *map(tables.per_class, sums)
+
+
+@inlined
+def _cell(a: int, row: _Row, classes: Any, block: int, work: _Scratch, slot: int) -> Lanes:
+    """A cell's squared distance from its prediction in each class, in conditional scales."""
+    d, e = classes[2].shape[1], classes[3].shape[1]
+    line = vectors(classes[2])[block][a]
+    root = vectors(work.root)[slot]
+    spare = vectors(work.residual)[slot]
+    pulled = _pull(vectors(classes[1])[block], vectors(work.whitened)[slot], a, e, d)
+    pivot = line[a]
+    for j in range(row.m):
+        entry = line[work.gaps[0, j]]
+        for k in range(j):
+            entry -= root[j][k] * spare[k]
+        entry *= root[j][j]
+        spare[j] = entry
+        pulled -= entry * vectors(work.solved)[slot][j]
+        pivot -= entry * entry
+    pivot = greater(pivot, LEAST_PIVOT)
+    gain = pulled * pulled
+    rest = greater(vectors(work.distance2)[slot] * pivot - gain, 0.0)
+    return gain * (classes[9] + row.q - 1) / (classes[9] * pivot + rest)
+
+
+@bare
+def _survey(rows: Any, classes: Any, work: _Scratch, found: Any) -> None:
+    points, states, groups = rows
+    log_densities, distances, away, rarity = found
+    first = classes[7]
+    e = classes[3].shape[1]
+    n_members = log_densities.shape[1]
+    share = 1 / n_members
+    weight = vectors(work.weight)
     for i in range(len(points)):
-        lo = np.uint64(first[groups[i]])
-        n = first[groups[i] + 1] - first[groups[i]]
-        m, q = _weigh(points[i], states[i], classes, lo, n, 0, 0, work)
-        _normalize(totals, n, log_densities)
-        _complete(m, n, work)
-        size = n // len(log_densities)
-        for member in range(len(log_densities)):
-            likelihood[member] += weights[i, member] * log_densities[member]
-            for c in range(member * size, (member + 1) * size):
-                totals[_WEIGHT, c] *= weights[i, member]
-        for c in range(n):
-            totals[_LOG, c] = totals[_WEIGHT, c] * (df + q) / (df + totals[_DISTANCE, c])
-            count[lo + np.uint64(c)] += totals[_WEIGHT, c]
-            mass[lo + np.uint64(c)] += totals[_LOG, c]
-        for state in states[i]:
-            for c in range(n if state >= 0 else 0):
-                by_level[state, lo + np.uint64(c)] += totals[_WEIGHT, c]
-        for a in range(d):
-            for c in range(n):
-                pulled[a, c] = totals[_LOG, c] * residual[a, c]
-                sums[a, lo + np.uint64(c)] += pulled[a, c]
-            for c in range(n if n < _FEW else 0):
-                own = pulled[a, c]
-                for b in range(a + 1):
-                    cross[a, b, lo + np.uint64(c)] += own * residual[b, c]
-            for b in range(0 if n < _FEW else a + 1):
-                for c in range(n):
-                    cross[a, b, lo + np.uint64(c)] += pulled[a, c] * residual[b, c]
-        for k in range(m):
-            for j in range(k + 1):
-                a = gaps[j]
-                for c in range(n):
-                    totals[_SPARE, c] = totals[_WEIGHT, c] * root[k, j, c]
-                for h in range(j + 1):
-                    b = gaps[h]
-                    for c in range(n):
-                        cross[a, b, lo + np.uint64(c)] += totals[_SPARE, c] * root[k, h, c]
-    return likelihood, count, mass, sums, cross, by_level
+        row = _find_gaps(points[i], e, 0, 0, work.gaps)
+        n = (first[groups[i] + 1] - first[groups[i]]) // n_members
+        for member in range(n_members):
+            lo = first[groups[i]] + member * n
+            top, factor = _weigh(points[i], states[i], row, classes, lo, n, work)
+            log_densities[i, member] = top + math.log(factor)
+            sums = each(0.0)
+            for slot in range(n):
+                sums += weight[slot] * vectors(work.distance2)[slot]
+            distances[i] += share * total(sums)
+            for j in range(rarity.shape[1]):
+                sums = each(0.0)
+                for slot in range(n if states[i, j] >= 0 else 0):
+                    rare = weight[slot] * vectors(classes[6])[lo + slot][states[i, j]]
+                    sums += if_above(weight[slot], FAINT, rare, 0.0)
+                rarity[i, j] += share * total(sums)
+            for j in range(away.shape[1]):
+                sums = each(0.0)
+                for slot in range(n if points[i, e + j] == points[i, e + j] else 0):
+                    sums += weight[slot] * _cell(e + j, row, classes, lo + slot, work, slot)
+                away[i, j] += share * total(sums)
 
 
-@kernel
-def survey(
-    points: Array, states: Array, groups: Array, n_members: int, first: Array, classes: Any,
-    want_cells: bool,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+def survey(rows: Any, tables: Tables, want_cells: bool) -> tuple[Array, ...]:
     """Each member's log density of each row, and the row's squared distance in its classes.
 
     With `want_cells` also each continuous cell's squared distance from its prediction, in
     conditional scales, and for each discrete cell one over the chance of its level.
     """
-    _, precision, score_precision, _, log_chances, _, df = classes
-    n_rows, d = points.shape
-    e = len(score_precision)
-    work = _scratch(d, np.diff(first).max(), _most_gaps(points))
-    residual, pulled, root, solved, totals, gaps = work
-    log_densities = np.zeros((n_rows, n_members))
-    distances = np.zeros(n_rows)
-    away = np.zeros((n_rows if want_cells else 0, d - e))
-    rarity = np.zeros((len(away), states.shape[1]))
-    for i in range(n_rows):
-        lo = np.uint64(first[groups[i]])
-        n = first[groups[i] + 1] - first[groups[i]]
-        m, q = _weigh(points[i], states[i], classes, lo, n, 0, 0, work)
-        _normalize(totals, n, log_densities[i])
-        for c in range(n):
-            distances[i] += totals[_WEIGHT, c] * totals[_DISTANCE, c] / n_members
-        if not want_cells:
-            continue
-        for j in range(states.shape[1]):
-            for c in range(n if states[i, j] >= 0 else 0):
-                if totals[_WEIGHT, c] > 1e-6:
-                    chance = log_chances[states[i, j], lo + np.uint64(c)]
-                    rarity[i, j] += totals[_WEIGHT, c] * math.exp(-chance) / n_members
-        for a in range(e, d):
-            if np.isnan(points[i, a]):
-                continue
-            for c in range(n):
-                totals[_SPARE, c] = precision[a, a, lo + np.uint64(c)]
-            for j in range(m):
-                b = gaps[j]
-                for c in range(n):
-                    totals[_LOG, c] = precision[a, b, lo + np.uint64(c)]
-                for k in range(j):
-                    for c in range(n):
-                        totals[_LOG, c] -= root[j, k, c] * residual[k, c]
-                for c in range(n):
-                    residual[j, c] = totals[_LOG, c] / root[j, j, c]
-                for c in range(n):
-                    pulled[a, c] -= residual[j, c] * solved[j, c]
-                for c in range(n):
-                    totals[_SPARE, c] -= residual[j, c] ** 2
-            total = 0.0
-            for c in range(n):
-                gain = pulled[a, c] ** 2 / max(totals[_SPARE, c], 1e-12)
-                rest = max(totals[_DISTANCE, c] - gain, 0.0)
-                total += totals[_WEIGHT, c] * gain * (df + q - 1) / (df + rest)
-            away[i, a - e] = total / n_members
-    return log_densities, distances, away, rarity
+    points, states, _ = rows
+    n, d = points.shape
+    found = (
+        np.empty((n, tables.n_members)),
+        np.zeros(n),
+        np.zeros((n, (d - tables.n_scores) * want_cells)),
+        np.zeros((n, states.shape[1] * want_cells)),
+    )
+    _survey(tuple(map(frozen, rows)), tables.packed, _scratch(points, tables), found)
+    return found
 
 
-@kernel
-def condition(
-    points: Array, states: Array, groups: Array, n_members: int, first: Array, classes: Any,
-    targets: Array, width: int,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
+@bare
+def _condition(rows: Any, targets: Array, classes: Any, work: _Scratch, found: Any) -> None:
+    points, states, groups = rows
+    weights, widening, offsets, roots, centers, scales = found
+    first = classes[7]
+    df = classes[9]
+    n_members = weights.shape[1]
+    width = max(len(offsets), len(centers))
+    for i in range(len(points)):
+        row = _find_gaps(points[i], classes[3].shape[1], targets[i], width, work.gaps)
+        n = (first[groups[i] + 1] - first[groups[i]]) // n_members
+        start = row.m - width
+        for member in range(n_members):
+            lo = first[groups[i]] + member * n
+            _weigh(points[i], states[i], row, classes, lo, n, work)
+            for slot in range(n):
+                root = vectors(work.root)[slot]
+                solved = vectors(work.solved)[slot]
+                wider = (df + vectors(work.distance2)[slot]) * (1 / (df + row.q))
+                vectors(weights)[i][member][slot] = vectors(work.weight)[slot] * (1 / n_members)
+                if len(centers):
+                    shift = solved[start] * root[start][start]
+                    center = vectors(classes[0])[lo + slot][targets[i]]
+                    vectors(centers)[0][i][member][slot] = center - shift
+                    vectors(scales)[i][member][slot] = sqrt(wider) * root[start][start]
+                    continue
+                vectors(widening)[i][member][slot] = wider
+                for a in range(width):
+                    vectors(offsets)[a][i][member][slot] = solved[start + a]
+                    for b in range(a):
+                        vectors(roots)[a][b][i][member][slot] = root[start + a][start + b]
+                    vectors(roots)[a][a][i][member][slot] = 1.0 / root[start + a][start + a]
+
+
+def _conditioned(
+    rows: Any, targets: Array, tables: Tables, width: int, predicting: bool
+) -> list[Array]:
+    """The results of `condition` and then those of `predict`, of which only one set is filled."""
+    shape = (len(targets), tables.n_members, tables.blocks.max(), LANES)
+    absent = (0, *shape[1:])
+    found = (
+        np.zeros(shape),
+        np.ones(absent if predicting else shape),
+        np.zeros((width, *shape)),
+        np.ones((width, width, *shape)),
+        np.zeros((int(predicting), *shape)),
+        np.ones(shape if predicting else absent),
+    )
+    work = _scratch(rows[0], tables)
+    _condition(tuple(map(frozen, rows)), frozen(targets), tables.packed, work, found)
+    return [array.reshape(*array.shape[:-2], shape[2] * LANES) for array in found]
+
+
+def condition(rows: Any, targets: Array, tables: Tables, width: int) -> list[Array]:
     """What each class says of `width` gaps of each row, which start at its target.
 
     For (rows, members, classes): the weight; how much the t widens the prediction's variance;
     and t and R, such that the gaps' residuals r have the density of |t + R'r|.
     """
-    df = classes[6]
-    n_rows, d = points.shape
-    most = np.diff(first).max()
-    work = _scratch(d, most, _most_gaps(points))
-    _, _, root, solved, totals, _ = work
-    log_densities = np.zeros(n_members)
-    shape = (n_rows, n_members, most // n_members)
-    weights = np.zeros(shape)
-    widening = np.ones(shape)
-    offsets = np.zeros((width, *shape))
-    roots = np.ones((width, width, *shape))
-    for i in range(n_rows):
-        lo = np.uint64(first[groups[i]])
-        n = first[groups[i] + 1] - first[groups[i]]
-        m, q = _weigh(points[i], states[i], classes, lo, n, targets[i], width, work)
-        _normalize(totals, n, log_densities)
-        size = n // n_members
+    found = _conditioned(rows, targets, tables, width, predicting=False)
+    return [array[..., : tables.sizes.max()] for array in found[:4]]
+
+
+def predict(rows: Any, targets: Array, tables: Tables) -> tuple[Array, Array, Array]:
+    """For one continuous gap in each row, (rows, members, classes) weights, centres and scales.
+
+    There may be more classes than a member has, of weight 0.
+    """
+    weights, *_, centers, scales = _conditioned(rows, targets, tables, 0, predicting=True)
+    return weights, centers[0], scales
+
+
+@bare
+def _densities(laws: Any, df: Array, points: Array, wanted: Array, work: Array, out: Array) -> None:
+    n_members, n = laws[0].shape[1:3]
+    heights, stretches, logs = vectors(work)[0], vectors(work)[1], vectors(work)[2]
+    for i in range(len(points)):
         for member in range(n_members):
-            for k in range(size):
-                c = member * size + k
-                weights[i, member, k] = totals[_WEIGHT, c]
-                widening[i, member, k] = (df + totals[_DISTANCE, c]) / (df + q)
-                for a in range(width):
-                    offsets[a, i, member, k] = solved[m - width + a, c]
-                    for b in range(a + 1):
-                        roots[a, b, i, member, k] = root[m - width + a, m - width + b, c]
-    return weights, widening, offsets, roots
+            weight = vectors(laws[0])[i][member]
+            center = vectors(laws[1])[i][member]
+            for slot in range(n):
+                inverse = 1.0 / vectors(laws[2])[i][member][slot]
+                height = log(weight[slot] * inverse * n_members)
+                heights[slot] = if_above(weight[slot], 0.0, height, -np.inf)
+                stretches[slot] = inverse * inverse * (1 / df[i])
+            for k in range(points.shape[1]):
+                if not wanted[i, k]:
+                    continue
+                highest = each(-np.inf)
+                for slot in range(n):
+                    off = points[i, k] - center[slot]
+                    decay = (df[i] + 1) / 2 * log(1.0 + off * off * stretches[slot])
+                    logs[slot] = heights[slot] - decay
+                    highest = greater(highest, logs[slot])
+                top = largest(highest)
+                sums = each(0.0)
+                for slot in range(n):
+                    sums += exp(logs[slot] - top)
+                out[i, k] += (top + math.log(total(sums))) / n_members
+
+
+def densities(laws: Any, df: Array, points: Array, wanted: Array) -> Array:
+    """At the `wanted` ones of (rows, k) points, the log of a mixture of t's, less their constant.
+
+    The `laws` come from `predict`. The members' logs are averaged: a mean of their densities would
+    let one member that has taken an error in excuse it.
+    """
+    n_blocks = laws[0].shape[2] // LANES
+    packed = tuple(frozen(array.reshape(*array.shape[:2], n_blocks, LANES)) for array in laws)
+    out = np.zeros(points.shape)
+    work = np.empty((3, n_blocks, LANES))
+    _densities(packed, frozen(df), frozen(points), frozen(wanted), work, out)
+    return out
 
 
 @kernel

@@ -12,16 +12,18 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.kernels.jit import compiled, kernel
+from dask_outliers.numerics.plain.gaussian import (
+    ALIASED,
+    DISTANCES,
+    FILLED,
+    MOMENTS,
+    NO_VARIANCE,
+    SINGULAR,
+)
 
 TILE = 256
 _WIDTH = TILE + 8  # keeps a tile's variables out of each other's cache sets
 _SHORT_RUN = 8
-DISTANCES, MOMENTS, FILLED = 1, 2, 4
-
-#: A variable that keeps less than this share of its variance, given the others, is singular.
-SINGULAR = 1e-12
-_ALIASED = 1e-7
-_NO_VARIANCE = 1e-150
 
 
 @kernel
@@ -43,12 +45,12 @@ def factorize(scatter: Array, n_covariates: int) -> tuple[Array, Array, Array, A
                 total = scatter[g, i, j]
                 for c in range(j):
                     total -= lower[i, c] * lower[j, c]
-                usable = share[g, j] > 0 and variance > _NO_VARIANCE
+                usable = share[g, j] > 0 and variance > NO_VARIANCE
                 lower[i, j] = total / lower[j, j] if usable else 0.0
                 pivot -= lower[i, j] ** 2
-            least = _ALIASED if i < k else SINGULAR
-            if not variance > _NO_VARIANCE:
-                pivot = _NO_VARIANCE / 10 if i < k else 1.0
+            least = ALIASED if i < k else SINGULAR
+            if not variance > NO_VARIANCE:
+                pivot = NO_VARIANCE / 10 if i < k else 1.0
             elif pivot > least * variance:
                 share[g, i] = pivot / variance
             else:

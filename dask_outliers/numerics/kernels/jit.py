@@ -1,4 +1,4 @@
-"""The two decorators through which every kernel is compiled."""
+"""The decorators through which every kernel is compiled."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract"},
     "error_model": "numpy",
 }
+# These keep the order of their sums, on which `lanes.exp` relies.
+_BARE: dict[str, Any] = _OPTIONS | {"fastmath": {"contract"}, "_nrt": False}
 
 
 class _Cache(FunctionCache):
@@ -37,12 +39,24 @@ class _Cache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], options: dict[str, Any] = _OPTIONS
+) -> Callable[..., Any]:
     """Compile a helper, or a kernel that writes to its arguments."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError):  # no writable directory for the cache
         dispatcher._cache = _Cache(function)
     return dispatcher
+
+
+def bare(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`compiled`, for one that allocates nothing: it need not count references to its arrays."""
+    return compiled(function, _BARE)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `bare` helper that becomes part of its callers, and cannot be called from Python."""
+    return numba.njit(**_BARE, no_cpython_wrapper=True, forceinline=True)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

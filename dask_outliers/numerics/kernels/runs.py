@@ -6,9 +6,7 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import HUGE, Array
 from dask_outliers.numerics.kernels.jit import compiled, kernel
-
-OBSERVED, TOO_LARGE = 1, 2
-_ABSURD = 1 << 15  # marks a row's count of observed cells when one of them is too large
+from dask_outliers.numerics.plain.runs import ABSURD, OBSERVED, TOO_LARGE
 
 
 @compiled
@@ -71,7 +69,7 @@ def scan(column: Array, j: int, counts: int, keys: Array, seen: Array) -> None:
     for i in range(len(column)):
         size = abs(column[i])
         keys[i] += salt if np.isnan(size) else np.uint64(0)
-        seen[i] = (seen[i] + (0 if np.isnan(size) else counts)) | (_ABSURD if size >= HUGE else 0)
+        seen[i] = (seen[i] + (0 if np.isnan(size) else counts)) | (ABSURD if size >= HUGE else 0)
 
 
 @compiled
@@ -123,7 +121,7 @@ def arrange(
     n = len(keys)
     kept, n_kept, differences = np.empty(n, np.bool_), 0, np.uint64(0)
     for i in range(n):
-        kept[i] = (groups[i] >= 0) & ((not usable_only) | ((seen[i] > 0) & (seen[i] < _ABSURD)))
+        kept[i] = (groups[i] >= 0) & ((not usable_only) | ((seen[i] > 0) & (seen[i] < ABSURD)))
         n_kept += kept[i]
         differences |= keys[i] ^ keys[0]
     one_run = n_kept == n > 0 and differences == 0
@@ -143,7 +141,7 @@ def arrange(
         g = groups[first[r]]
         at = cursor[r] = slot[g]
         slot[g] += 1
-        starts[at + 1], run_group[at], run_observed[at] = size[r], g, seen[first[r]] % _ABSURD
+        starts[at + 1], run_group[at], run_observed[at] = size[r], g, seen[first[r]] % ABSURD
     for r in range(len(first)):
         starts[r + 1] += starts[r]
     for r in range(len(first)):

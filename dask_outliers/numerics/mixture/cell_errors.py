@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics import twins
+from dask_outliers.numerics.arrays import Array, row_counts
 from dask_outliers.numerics.mixture import evidence as kinds
 from dask_outliers.numerics.mixture.classes import LEVEL_ROWS, Survey
 from dask_outliers.numerics.mixture.evidence import NEVER, Rows, Singles, log_or_never, log_ramp
@@ -41,41 +42,28 @@ class _Prediction(NamedTuple):
     density: Array
 
 
-def _member_mean(logs: Array, n_members: int) -> Array:
-    """From the classes' (m, classes) log densities, the mean of the members' own.
-
-    A mean of densities would let one member that has taken an error in excuse it.
-    """
-    logs = logs.reshape(len(logs), n_members, -1)
-    top = logs.max(axis=2)
-    each = top + np.log(np.exp(np.maximum(logs - top[..., None], -100)).sum(axis=2) * n_members)
-    return each.mean(axis=1)
-
-
 def _predicted(rows: Rows, row: Array, column: Array, others: Coded) -> _Prediction:
     classes = rows.classes
     factors = np.append(1, kinds.FACTORS)
     undone = rows.values[column, row][:, None] / factors
-    slope = rows.by_column("slope", column, undone) / np.abs(factors)
     points = np.clip(rows.by_column("point", column, undone), -FARTHEST, FARTHEST)
-    df = classes.df + (~np.isnan(others.points[:, classes.n_scores :])).sum(axis=1)
+    n_cells = row_counts(~np.isnan(others.points[:, classes.n_scores :]))
+    df = classes.df + n_cells
     middle, spread = np.empty((2, len(row)))
     density = np.full(points.shape, NEVER)
     for some in classes.chunks(len(row)):
-        weight, center, scale = classes.predict(others.take(some), rows.coding.place[column[some]])
-        middle[some] = (weight * center).sum(axis=1)
-        variance = scale**2 + (center - middle[some, None]) ** 2
-        spread[some] = np.sqrt((weight * variance).sum(axis=1))
+        laws = classes.predict(others.take(some), rows.coding.place[column[some]])
+        middle[some], spread[some] = laws.moments()
         off = np.abs(points[some] - middle[some, None]) / spread[some, None]
         useful = off < np.clip(off[:, :1] - _NEARER, _EXTREME_START, _REACH)
         useful[:, 0] = True
-        i, slip = np.nonzero(useful)
-        away2 = ((points[some][i, slip, None] - center[i]) / scale[i]) ** 2
-        nu = df[some][i, None]
-        logs = log_or_never(weight / scale)[i] - (nu + 1) / 2 * np.log1p(away2 / nu)
-        density[some][i, slip] = _member_mean(logs, classes.n_members)
+        found = twins.classes.densities(laws, df[some], points[some], useful)
+        np.copyto(density[some], found, where=useful)
     constant = special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(df * np.pi) / 2
-    density += constant[:, None] + np.log(slope / slope[:, :1])
+    i, slip = np.nonzero(density[:, 1:] > NEVER)
+    old, new = (rows.by_column("slope", column[i], undone[i, at]) for at in (0, slip + 1))
+    density[i, slip + 1] += np.log(new / old / np.abs(factors[slip + 1]))
+    density += constant[:, None]
     return _Prediction(points[:, 0], middle, spread, density)
 
 
@@ -121,7 +109,7 @@ def continuous_cells(rows: Rows, away: Array) -> Singles:
 def level_shares(rows: Rows) -> Array:
     """(n, discrete columns): the share of the file that has each cell's level."""
     shares = np.concatenate([margin.shares for margin in rows.coding.margins])
-    return shares[rows.coded.states]
+    return shares.take(rows.coded.states)
 
 
 def _level_chance(rows: Rows, row: Array, j: int) -> Array:
@@ -156,7 +144,7 @@ def _level_chance(rows: Rows, row: Array, j: int) -> Array:
 def discrete_cells(rows: Rows, survey: Survey) -> Iterator[Singles]:
     """A wrong level is drawn like any other row's, so that rarity alone makes none suspect."""
     coding = rows.coding
-    strays = coding.strays(rows.values)
+    strays = coding.strays(rows.values, rows.coded)
     shares = level_shares(rows)
     for place, j in enumerate(coding.discrete):
         if (variable := j - coding.n_trusted) < 0:

@@ -8,18 +8,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from dask_outliers.numerics import kernels
-from dask_outliers.numerics.arrays import Array, frozen, outer
+from dask_outliers.numerics import twins
+from dask_outliers.numerics.arrays import Array, outer, row_maxima
+from dask_outliers.numerics.class_tables import Tables
 from dask_outliers.numerics.mixture.margins import Coded, Coding
 
 #: Rows' worth of belief that a class has the levels in the shares that the file has.
 LEVEL_ROWS = 2.0
-_CHUNK_CELLS = 1 << 17  # rows times classes: arrays of that size stay in cache
+_CHUNK_CELLS = 1 << 18  # rows times classes: arrays of that size stay in cache
 _STEADY_ROWS = 10_000  # in a smaller file a short cut saves under a second
 _UNSENT = ("_tables", "first_member")  # cached, and quicker to compute again than to send
-_NO_SHARE = -1e6  # the log share of a class that was dropped
 
 
 class Statistics(NamedTuple):
@@ -44,7 +43,9 @@ class Survey(NamedTuple):
     @property
     def log_density(self) -> Array:
         """That of the average of the members."""
-        top = self.log_densities.max(axis=1)
+        if self.log_densities.shape[1] == 1:
+            return self.log_densities[:, 0]
+        top = row_maxima(self.log_densities)
         return top + np.log(np.exp(self.log_densities - top[:, None]).mean(axis=1))
 
 
@@ -56,6 +57,26 @@ class Conditional(NamedTuple):
     offsets: Array
     roots: Array
     classes: Array
+
+
+class Laws(NamedTuple):
+    """What each class predicts for a cell, as (rows, members, classes). Weights add up to 1."""
+
+    weight: Array
+    center: Array
+    scale: Array
+
+    def moments(self) -> tuple[Array, Array]:
+        """Each row's mean and standard deviation."""
+        weight, center, scale = map(_of_all_members, self)
+        middle = np.einsum("nk,nk->n", weight, center)
+        off = center - middle[:, None]
+        variance = sum(np.einsum("nk,nk,nk->n", weight, part, part) for part in (off, scale))
+        return middle, np.sqrt(variance)
+
+
+def _of_all_members(array: Array) -> Array:
+    return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +135,14 @@ class Classes:
     def of_member(self, member: int) -> Classes:
         """That member of each group."""
         own = self.member % self.n_members == member
+        return self.only(own, self.first // self.n_members)
+
+    def only(self, own: Array, first: Array | None = None) -> Classes:
+        """The marked classes as one member, by default of one group."""
         arrays = {
             name: getattr(self, name)[own] for name in ("share", "count", "center", "scatter")
         }
-        first = self.first // self.n_members
+        first = np.array([0, own.sum()]) if first is None else first
         return replace(self, n_members=1, first=first, chances=self.chances[:, own], **arrays)
 
     @property
@@ -127,7 +152,7 @@ class Classes:
 
     @cached_property
     def first_member(self) -> Classes:
-        return self.of_member(0)
+        return self if self.n_members == 1 else self.of_member(0)
 
     def moments(self) -> tuple[Array, Array]:
         """The centre and scatter of each group as a whole."""
@@ -152,37 +177,21 @@ class Classes:
         positive = (
             self.df > 0 and (self.chances > 0).all() and (self.member_sums(self.share) > 0).all()
         )
-        if not (positive and all(np.isfinite(table).all() for table in self._tables)):
+        if not (positive and all(np.isfinite(table).all() for table in self._tables.factors)):
             raise ValueError("the classes' parameters are out of range")
 
     @cached_property
-    def _tables(self) -> tuple[Any, ...]:
-        e = self.n_scores
-        root = np.linalg.cholesky(self.scatter)
-        inverse = np.linalg.inv(root)
-        volume = np.log(np.diagonal(root, axis1=1, axis2=2)[:, e:]).sum(axis=1)
-        log_share = np.log(self.share, where=self.share > 0, out=np.full(len(root), _NO_SHARE))
-        half = np.arange(root.shape[1] + 1) / 2
-        log_t = special.gammaln(self.df / 2 + half) - special.gammaln(self.df / 2)
-        log_t -= half * np.log(self.df * np.pi)
-        precisions = (part.transpose(0, 2, 1) @ part for part in (inverse, inverse[:, :e, :e]))
-        arrays = (
-            self.center.T,
-            *(precision.transpose(1, 2, 0) for precision in precisions),
-            log_share - volume,
-            np.log(self.chances),
-            log_t,
-        )
-        return (*map(frozen, arrays), float(self.df))
+    def _tables(self) -> Tables:
+        parameters = (self.share, self.center, self.scatter, self.chances)
+        return Tables.of(*parameters, self.n_scores, self.first, self.n_members, self.df)
 
     def expect(self, rows: Coded, weights: Array) -> Statistics:
         """The E-step, under a weight for each row, or for each row and member."""
         by_member = np.broadcast_to(weights.T, (self.n_members, len(weights))).T
-        return Statistics(*kernels.classes.expect(*rows, by_member, self.first, self._tables))
+        return Statistics(*twins.classes.expect(rows, by_member, self._tables))
 
     def survey(self, rows: Coded, *, cells: bool = False) -> Survey:
-        arguments = (self.n_members, self.first, self._tables, cells)
-        return Survey(*kernels.classes.survey(*rows, *arguments))
+        return Survey(*twins.classes.survey(rows, self._tables, cells))
 
     def chunks(self, n_rows: int, depth: int = 1) -> Iterator[slice]:
         """Stretches of rows that are short enough for `condition`, with `depth` values a class."""
@@ -191,18 +200,9 @@ class Classes:
 
     def condition(self, rows: Coded, targets: Array, width: int = 1) -> Conditional:
         """Of `width` points of each row that are gaps. The weights of a row add up to 1."""
-        arguments = (self.n_members, self.first, self._tables, targets, width)
-        weights, *others = kernels.classes.condition(*rows, *arguments)
-        n_rows, n_members, most = weights.shape
-        size = self.sizes[rows.groups, None, None]
-        classes = self.first[rows.groups, None, None] + size * np.arange(n_members)[:, None]
-        classes = classes + np.minimum(np.arange(most), size - 1)
-        arrays = (weights / n_members, *others, classes)
-        flat = (array.reshape(*array.shape[:-3], n_rows, n_members * most) for array in arrays)
-        return Conditional(*flat)
+        found = twins.classes.condition(rows, targets, self._tables, width)
+        return Conditional(*map(_of_all_members, (*found, self._tables.of_rows(rows.groups))))
 
-    def predict(self, rows: Coded, targets: Array) -> tuple[Array, Array, Array]:
-        """For a continuous gap in each row, each class's weight, centre and scale."""
-        weights, widening, offsets, roots, classes = self.condition(rows, targets)
-        center = self.center[classes, targets[:, None]] - offsets[0] / roots[0, 0]
-        return weights, center, np.sqrt(widening) / roots[0, 0]
+    def predict(self, rows: Coded, targets: Array) -> Laws:
+        """Of a continuous gap in each row."""
+        return Laws(*twins.classes.predict(rows, targets, self._tables))

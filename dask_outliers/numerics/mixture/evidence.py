@@ -7,7 +7,7 @@ are kept apart, so that EM can estimate the rates without weighing the rows agai
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -128,11 +128,18 @@ class Rows:
     values: Array
     coded: Coded
 
+    @classmethod
+    def of(cls, coding: Coding, classes: Classes, values: Array, groups: Array) -> Rows:
+        return cls(coding, classes, values, coding.code(values, groups))
+
+    def take(self, rows: Array) -> Rows:
+        return replace(self, values=self.values.take(rows, axis=1), coded=self.coded.take(rows))
+
     def by_column(self, method: str, columns: Array, arguments: Array) -> Array:
         """A method of the margins, for each column with its arguments."""
         found = np.empty(arguments.shape)
-        for j in np.unique(columns):
-            at = columns == j
+        for j in np.flatnonzero(np.bincount(columns)):
+            at = np.flatnonzero(columns == j)
             found[at] = getattr(self.coding.margins[j], method)(arguments[at])
         return found
 
@@ -145,6 +152,6 @@ class Rows:
 
     def away(self, survey: Survey) -> Array:
         """(n, variables) distances from the predictions; 0 for a cell with no continuous part."""
-        away = np.zeros((len(survey.away2), len(self.coding.margins)))
-        away[:, self.coding.continuous] = np.sqrt(survey.away2)
-        return away[:, self.coding.n_trusted :]
+        away = np.zeros((len(self.coding.margins), len(survey.away2)))
+        away[self.coding.continuous] = np.sqrt(survey.away2).T
+        return away[self.coding.n_trusted :].T

@@ -10,7 +10,7 @@ import numpy as np
 from dask_outliers.numerics.arrays import Array, logistic, ratio
 from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes, Statistics
-from dask_outliers.numerics.mixture.evidence import Evidence
+from dask_outliers.numerics.mixture.evidence import Evidence, Rows
 from dask_outliers.numerics.mixture.giants import with_giants
 from dask_outliers.numerics.mixture.learning import Prior
 from dask_outliers.numerics.mixture.margins import Coded, Coding
@@ -39,7 +39,7 @@ _FILL_DF = 20.0  # lighter tails than for judging: a remote record is then taken
 _MOMENTS_DF = 200.0  # as good as normal
 
 
-def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
+def _budget(coding: Coding, n_rows: Array, ample: bool) -> tuple[Array, int]:
     """The classes in a member for each group, and the members."""
     d = coding.width
     most = _ALL_CLASSES * np.clip(_SMALL_FILE / n_rows.max(), 0.5, 1)
@@ -48,7 +48,7 @@ def _budget(coding: Coding, n_rows: Array) -> tuple[Array, int]:
     sizes = n_rows // (_ROWS_PER_COLUMN * len(coding.margins) + _ROWS_PER_CLASS)
     sizes = np.clip(sizes, 1, int(min(_MOST_CLASSES, max(most / _FEWEST_MEMBERS, min(most, 2)))))
     n_members = int(min(most // sizes.max(), _MOST_MEMBERS)) if sizes.max() > 1 else 1
-    return sizes, n_members
+    return sizes, 1 if ample else n_members
 
 
 def _reaching(coding: Coding, rows: Coded) -> Coding:
@@ -90,7 +90,7 @@ class Fit:
 
     def weigh(self, values: Array, groups: Array, *, screen: bool = False) -> Evidence:
         classes = with_giants(self.coding, self.classes)
-        return weigh(self.coding, classes, values, groups, self.rates, screen=screen)
+        return weigh(Rows.of(self.coding, classes, values, groups), self.rates, screen=screen)
 
     def trust(self, values: Array, groups: Array) -> Array:
         """Each row's probability of having no error."""
@@ -166,9 +166,19 @@ def _simplest(fit: Fit, single: Classes, others: Coded) -> Fit:
 
 
 def fit_sample(
-    coding: Coding, clusters: Clusters, values: Array, groups: Array, seed: int, max_iter: int
+    coding: Coding,
+    clusters: Clusters,
+    values: Array,
+    groups: Array,
+    seed: int,
+    max_iter: int,
+    *,
+    ample: bool,
 ) -> tuple[Fit, Array]:
-    """Of (columns, n) values, sorted by group and else in no order. Also each row's trust."""
+    """Of (columns, n) values, sorted by group and else in no order. Also each row's trust.
+
+    With `ample` rows beyond the sample to finish on, one mixture is as steady as an average.
+    """
     everyone = np.arange(len(groups))
     place = everyone - np.searchsorted(groups, groups)
     some = np.flatnonzero(place < _EARLY_ROWS)
@@ -176,7 +186,7 @@ def fit_sample(
     sound = _most_of(groups, ~clusters.with_verdicts(values, "slip", "knot"))
     fit, start = _start(coding, clusters, values[:, some], groups[some])
     rows = coding.code(values[:, some], groups[some])
-    sizes, n_members = _budget(coding, np.bincount(groups))
+    sizes, n_members = _budget(coding, np.bincount(groups), ample)
     single = fit.classes
     fit = replace(
         fit, classes=learning.seeded(fit.prior, rows, start * 1.0, sizes, n_members, seed)

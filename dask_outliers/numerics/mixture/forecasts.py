@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from dask_outliers.numerics.arrays import Array, last_inside, ratio
+from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.distributions import log_normal_mass, truncated_mean, truncated_quantile
 from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.margins import Coded, Coding, Margin
+from dask_outliers.numerics.mixture.normals import Normals
 
 _LIGHT = 1e-4  # a class of less weight is left out of a forecast
-_HALVINGS = 32  # of a range of some tens of spreads: to 1e-8 of one
 _TEMPER = 0.85  # a discriminant from one class's rows is somewhat too sure, unless it is drawn
 _BEYOND = 1.0  # scales that a normal keeps on either side, however far outside the data it lies
 
@@ -63,11 +63,8 @@ def rough_values(
     continuous = np.flatnonzero(coding.place[columns] >= 0)
     for some in classes.chunks(len(continuous)):
         at = continuous[some]
-        weights, centers, scales = classes.predict(rows.take(at), coding.place[columns[at]])
-        center[at] = (weights * centers).sum(axis=1)
-        spread[at] = np.sqrt(
-            (weights * (scales**2 + (centers - center[at, None]) ** 2)).sum(axis=1)
-        )
+        laws = classes.predict(rows.take(at), coding.place[columns[at]])
+        center[at], spread[at] = laws.moments()
     found = center + np.multiply.outer(reaches, spread)
     for j in np.unique(columns):
         margin = coding.margins[j]
@@ -122,7 +119,7 @@ class Forecast:
     def middle(self) -> Array:
         """Near the median of the continuous part, if there is one, and far quicker to compute."""
         if not self.margin.open:
-            return self.quantile(0.5)
+            return self.quantiles([0.5])[0]
         centers = self.center + self.scale * np.clip(0, self.low, self.high)
         return self.margin.value(ratio(self._sum(centers), self._sum(np.ones(len(centers)))))
 
@@ -154,47 +151,63 @@ class Forecast:
         return np.where(point < n_points, np.append(self.margin.points, 0)[point], values)
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array]:
-        """Points below and above all of each row's law."""
-        ends = np.full((2, len(self.chances)), -np.inf)
-        np.maximum.at(ends[0], self.row, -self.center - self.scale * np.clip(self.low, -8, None))
-        np.maximum.at(ends[1], self.row, self.center + self.scale * np.clip(self.high, None, 8))
-        own = self.margin.point(self.margin.points)
-        return np.minimum(-ends[0], own.min(initial=np.inf) - 1), np.maximum(
-            ends[1], own.max(initial=-np.inf) + 1
-        )
-
-    def quantile(self, level: float) -> Array:
-        margin = self.margin
-        if not margin.open:
-            point = (self.chances.cumsum(axis=1) < level).sum(axis=1)
-            return margin.points[np.minimum(point, len(margin.points) - 1)]
-        own = margin.point(margin.points)
+    def _normals(self) -> Normals:
         below = special.ndtr(self.low)
         mass = special.ndtr(self.high) - below
+        return Normals(
+            self.row, self.weight, self.center, self.scale, self.low, self.high, below, mass
+        )
 
-        def is_past(points: Array) -> Array:
-            away = (points[self.row] - self.center) / self.scale
-            part = np.clip(ratio(special.ndtr(away) - below, mass), 0, 1)
-            part = np.where(mass > 0, part, away > self.low)
-            return self._sum(part) + (self.chances * (own <= points[:, None])).sum(axis=1) >= level
-
-        found = last_inside(is_past, *self._ends, steps=_HALVINGS)
-        values = margin.rounded(margin.value(found))
-        for point, value in zip(own, margin.points, strict=True):
-            values[np.abs(found - point) < 1e-6] = value
-        return values
+    def quantiles(self, levels: Sequence[float]) -> Array:
+        """(levels, n)."""
+        margin = self.margin
+        n, n_points = self.chances.shape
+        reached = self.chances.cumsum(axis=1)
+        if not margin.open:
+            point = (reached < np.array(levels)[:, None, None]).sum(axis=2)
+            return margin.points[np.minimum(point, n_points - 1)]
+        own = margin.point(margin.points)
+        found = np.empty((len(levels), n))
+        for values, level in zip(found, levels, strict=True):
+            # By halving: the first point up to which there is that much chance, and what is left.
+            first, stop = np.zeros(n, int), np.full(n, n_points)
+            left = np.full(n, level)
+            on_point = np.zeros(n, bool)
+            while (going := first < stop).any():
+                k = np.minimum((first + stop) // 2, n_points - 1)
+                rest = level - reached[np.arange(n), k]
+                over = self._normals.chance(own[k])[0] - rest
+                past, short = going & (over >= 0), going & (over < 0)
+                stop[past] = k[past]
+                on_point[past] = (over < self.chances[np.arange(n), k])[past]
+                first[short] = k[short] + 1
+                left[short] = rest[short]
+            values[on_point] = margin.points[first[on_point]]
+            points = self._normals.among(~on_point).quantile(left[~on_point])
+            values[~on_point] = margin.rounded(margin.value(points))
+        return found
 
 
 def forecast(
-    coding: Coding, classes: Classes, values: Array, groups: Array, j: int, low: float, high: float
+    coding: Coding,
+    classes: Classes,
+    values: Array,
+    groups: Array,
+    j: int,
+    low: float,
+    high: float,
+    *,
+    levels: bool = True,
 ) -> Forecast:
-    """The law of column `j` in rows that lack it, between two limits."""
+    """The law of column `j` in rows that lack it, between two limits.
+
+    Without `levels`, an open column is taken to have none of its points.
+    """
     margin = coding.margins[j]
     rows = coding.code(values, groups)
     n_points = len(margin.points)
-    chances = np.ones((len(groups), 1))
-    if n_points:
+    chances = np.tile(np.eye(n_points + 1)[-1], (len(groups), 1))
+    if n_points and (levels or not margin.open):
         chances = level_chances(coding, classes, rows, j) + 1e-12
         chances[:, :n_points] *= (margin.points >= low) & (margin.points <= high)
     if not margin.open:
@@ -206,10 +219,10 @@ def forecast(
         rows.points[:, coding.first_score[j] : coding.first_score[j + 1]] = margin.scores[-1]
         rows.states[:, coding.discrete.index(j)] = coding.first_level[j + 1] - 1
         chances /= chances.sum(axis=1, keepdims=True)
-    weights, centers, scales = classes.predict(rows, np.full(len(groups), coding.place[j]))
-    row, place = np.nonzero(weights > _LIGHT)
-    center = centers[row, place]
-    scale = scales[row, place]
+    laws = classes.predict(rows, np.full(len(groups), coding.place[j]))
+    heavy = np.flatnonzero(laws.weight > _LIGHT)
+    row = heavy // np.prod(laws.weight.shape[1:])
+    weight, center, scale = (array.take(heavy) for array in laws)
     # A normal ends where the data did, unless the rest of the row points beyond that.
     least = np.minimum((margin.reach[0] - center) / scale, -_BEYOND)
     most = np.maximum((margin.reach[1] - center) / scale, _BEYOND)
@@ -217,7 +230,6 @@ def forecast(
     start = np.clip(np.where(least < ceiling, np.maximum(least, floor), floor), -1e9, 1e8)
     stop = np.clip(np.where(most > floor, np.minimum(most, ceiling), ceiling), -1e8, 1e9)
     stop = np.maximum(stop, start + 1e-7 * (1 + np.abs(start)))
-    weight = weights[row, place]
     weight = weight * (special.ndtr(ceiling) - special.ndtr(floor) + 1e-9)
     weight *= (chances[:, -1] / np.bincount(row, weight, len(groups)))[row]
     return Forecast(margin, chances[:, :n_points], row, weight, center, scale, start, stop)

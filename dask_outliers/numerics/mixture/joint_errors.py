@@ -95,10 +95,23 @@ def _scalable(rows: Rows, values: Array) -> Array:
     return (np.abs(values) > 0) & np.array([margin.open for margin in margins])[:, None]
 
 
+def _sets(factor: float, able: Array, gain: Array) -> Iterator[tuple[int, float, Array]]:
+    """Of the cells that are `able` to take a factor, some sets with their kind and prior share."""
+    needy = gain > 0
+    order = np.argsort(np.where(able, -gain, np.inf), axis=0, kind="stable")
+    rank = np.empty_like(order)
+    rank[order, np.arange(order.shape[1])] = np.arange(len(order))[:, None]
+    yield kinds.PAIR, _SAME_POWER / len(_POWERS), needy & (rank < 2)
+    if share := _FORM_SHARES.get(factor):
+        but_one = able.sum(axis=0) - 1
+        for cells in (able, able & (rank < but_one), needy & (needy.sum(axis=0) < but_one)):
+            yield kinds.FORM, share, cells
+
+
 def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
     """One factor in many cells: all that can take it, all but one, or those that need it."""
     margins = rows.coding.margins[rows.coding.n_trusted :]
-    own = rows.values[rows.coding.n_trusted :, row]
+    own = rows.values[rows.coding.n_trusted :].take(row, axis=1)
     present = _scalable(rows, own)
 
     def oddness(values: Array) -> Array:
@@ -108,30 +121,27 @@ def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
     for factor in _POWERS:
         scaled = own / factor
         able = _plausible(rows, scaled) & present
-        gain = np.where(able, before - oddness(scaled), -np.inf)
-        needy = gain > 0
-        rank = np.argsort(np.argsort(-gain, axis=0, kind="stable"), axis=0)
-        sets = [(kinds.PAIR, _SAME_POWER / len(_POWERS), needy & (rank < 2))]
-        if share := _FORM_SHARES.get(factor):
-            but_one = able.sum(axis=0) - 1
-            forms = (able, able & (rank < but_one), needy & (needy.sum(axis=0) < but_one))
-            sets += [(kinds.FORM, share, cells) for cells in forms]
-        for kind, share, cells in sets:
+        gain = np.where(able, before - oddness(scaled), 0)
+        some = np.flatnonzero(
+            (np.maximum(gain, 0).sum(axis=0) > _LEAST_GAIN) & (able.sum(axis=0) > 1)
+        )
+        able, gain = able[:, some], gain[:, some]
+        for kind, share, cells in _sets(factor, able, gain):
             size = cells.sum(axis=0)
-            i = np.flatnonzero((size > 1) & (np.where(cells, gain, 0).sum(axis=0) > _LEAST_GAIN))
+            i = np.flatnonzero((size > 1) & ((cells * gain).sum(axis=0) > _LEAST_GAIN))
             prior = np.log(share) - size[i] * np.log(factor)
-            new = np.where(cells[:, i], scaled[:, i], own[:, i])
-            yield _Repairs(row[i], np.full(len(i), kind), new, prior)
+            new = np.where(cells[:, i], scaled[:, some[i]], own[:, some[i]])
+            yield _Repairs(row[some[i]], np.full(len(i), kind), new, prior)
 
 
 def _repaired(rows: Rows, base: Array, repairs: list[_Repairs]) -> Joint:
     coding = rows.coding
     row, kind, new, prior = (np.concatenate(x, axis=-1) for x in zip(*repairs, strict=True))
-    old = rows.values[:, row]
+    old = rows.values.take(row, axis=1)
     values = np.vstack([old[: coding.n_trusted], new])
-    coded = coding.code(values, rows.coded.groups[row])
-    gain = rows.classes.survey(coded).log_density + coding.log_slope(values, coded)
-    gain -= base[row] + coding.log_slope(old, rows.coded.take(row))
+    coded, log_slope = coding.code_with_slope(values, rows.coded.groups[row])
+    gain = rows.classes.survey(coded).log_density + log_slope
+    gain -= (base + coding.code_with_slope(rows.values, rows.coded.groups)[1])[row]
     shown = np.where(kind == kinds.SWAP, log_ramp(gain, *_SWAP_RAMP), 0)
     changed = (new != old[coding.n_trusted :]) & ~np.isnan(new)
     spared = _scalable(rows, new) & ~changed & (kind == kinds.FORM)

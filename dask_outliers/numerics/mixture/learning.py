@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_outliers.numerics import kernels
+from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, outer, ratio
 from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.mixture.classes import LEVEL_ROWS, Classes, Statistics
@@ -197,7 +197,7 @@ def _k_means(
     points = np.clip(np.nan_to_num(rows.points), -4, 4)  # so that no outlier keeps a seed to itself
     points[:, : coding.n_scores] = np.clip(points[:, : coding.n_scores], -2, 2) * _SCORE_WEIGHT
     points *= np.sqrt(rng.exponential(size=coding.width))
-    return kernels.classes.k_means(points, bounds, seeds, sizes, _KMEANS_STEPS)
+    return twins.classes.k_means(points, bounds, seeds, sizes, _KMEANS_STEPS)
 
 
 def seeded(

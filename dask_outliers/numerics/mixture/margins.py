@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics import twins
+from dask_outliers.numerics.arrays import Array, frozen, row_counts
+from dask_outliers.numerics.plain.margins import FARTHEST, Scales
 
-#: Points are pulled in to this many spreads, so that their squares keep their digits.
-FARTHEST = 1e4
 _MOST_SCORES = 4  # of a column's levels; a row's cost grows with the square of all scores
 _FEW_VALUES = 10  # too few to show a shape or a spread
 _NARROW = 1e-3  # a spread this small beside the median leaves a log nothing to straighten
@@ -58,7 +58,7 @@ class Margin:
     reach: Array
 
     def point(self, values: Array) -> Array:
-        bent = values if self.bend == math.inf else np.arcsinh(values / self.bend)
+        bent = values if self.bend == math.inf else twins.margins.bent(values, self.bend)
         return (bent - self.center) / self.spread
 
     def value(self, points: Array) -> Array:
@@ -83,11 +83,21 @@ class Margin:
         points = self.points
         if not len(points):
             return np.where(np.isnan(values), -1, 0)
-        nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
-        # A value may have been through a transform, or through a float32.
-        room = np.minimum(2e-7 * np.abs(points), self.width / 4) + 1e-12 * np.abs(points)
-        found = np.where(np.abs(values - points[nearest]) <= room[nearest], nearest, len(points))
+        nearest = np.searchsorted(self.parting, values)
+        near = np.abs(values - points[nearest]) <= self.room[nearest]
+        found = np.where(near, nearest, len(points))
         return np.where(np.isnan(values), -1, found)
+
+    @property
+    def parting(self) -> Array:
+        """Halfway between each point and the next."""
+        return (self.points[1:] + self.points[:-1]) / 2
+
+    @property
+    def room(self) -> Array:
+        """How far off each point a value may be that has been through a transform, or a float32."""
+        size = np.abs(self.points)
+        return np.minimum(2e-7 * size, self.width / 4) + 1e-12 * size
 
     @cached_property
     def width(self) -> float:
@@ -198,7 +208,9 @@ class Coded(NamedTuple):
     groups: Array
 
     def take(self, rows: Array | slice) -> Coded:
-        return Coded(*(array[rows] for array in self))
+        if isinstance(rows, slice) or rows.dtype == bool:
+            return Coded(*(array[rows] for array in self))
+        return Coded(*(array.take(rows, axis=0) for array in self))
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,23 +297,31 @@ class Coding:
             if not (np.isfinite(numbers).all() and min(margin.bend, margin.spread) > 0):
                 raise ValueError("a column's scale is out of range")
 
+    @cached_property
+    def _scales(self) -> Scales:
+        n_levels = self.first_level[-1]
+        by_level = np.zeros((3, n_levels))
+        scores = np.full((n_levels + 1, np.diff(self.first_score).max(initial=0)), np.nan)
+        for j in self.discrete:
+            margin = self.margins[j]
+            first = self.first_level[j]
+            own = (margin.points, margin.room, np.append(margin.parting, np.inf))
+            by_level[:, first : first + len(margin.points)] = own
+            scores[first : self.first_level[j + 1], : margin.scores.shape[1]] = margin.scores
+        by_column = [(m.bend, m.center, m.spread, math.log(m.width)) for m in self.margins]
+        places = (self.first_level, self.first_score, self.place)
+        arrays = (*places, *np.array(by_column, float).reshape(-1, 4).T, *by_level, scores)
+        return Scales._make(map(frozen, arrays))
+
     def code(self, values: Array, groups: Array) -> Coded:
         """Of (columns, n) values. A value that a closed column does not have counts as missing."""
-        points = np.empty((self.width, len(groups)))
-        states = np.empty((len(self.discrete), len(groups)), np.int64)
-        for state, j in zip(states, self.discrete, strict=True):
-            margin = self.margins[j]
-            level = margin.level(values[j])
-            level[level >= len(margin.shares)] = -1
-            table = np.vstack([margin.scores, np.full(margin.scores.shape[1], np.nan)])
-            points[self.first_score[j] : self.first_score[j + 1]] = table[level].T
-            state[:] = np.where(level < 0, -1, self.first_level[j] + level)
-        for j in self.continuous:
-            points[self.place[j]] = np.clip(self.margins[j].point(values[j]), -FARTHEST, FARTHEST)
-        for state, j in zip(states, self.discrete, strict=True):
-            if self.margins[j].open:
-                points[self.place[j], state != self.first_level[j + 1] - 1] = np.nan
-        return Coded(np.ascontiguousarray(points.T), np.ascontiguousarray(states.T), groups)
+        points, states, _ = twins.margins.code(values, self._scales, False)
+        return Coded(points, states, groups)
+
+    def code_with_slope(self, values: Array, groups: Array) -> tuple[Coded, Array]:
+        """Also what turns each row's log density into one on the user's scale."""
+        points, states, log_slope = twins.margins.code(values, self._scales, True)
+        return Coded(points, states, groups), log_slope
 
     def normalized(self, by_level: Array) -> Array:
         """(levels, classes) amounts, as shares within each column."""
@@ -316,23 +336,13 @@ class Coding:
 
     def degrees(self, coded: Coded) -> Array:
         """Each row's number of continuous variables."""
-        return (~np.isnan(coded.points[:, self.own_points])).sum(axis=1)
+        own = coded.points[:, self.width - len(self.own_points) :]
+        return row_counts(own == own)
 
-    def log_slope(self, values: Array, coded: Coded) -> Array:
-        """What turns each row's log density into one on the user's scale."""
-        total = np.zeros(len(coded.groups))
-        for j in self.continuous:
-            margin = self.margins[j]
-            slope = margin.slope(values[j])
-            if len(margin.points):
-                slope = np.where(np.isnan(coded.points[:, self.place[j]]), 1 / margin.width, slope)
-            total += np.where(np.isnan(values[j]), 0, np.log(slope))
-        return total
-
-    def strays(self, values: Array) -> Array:
+    def strays(self, values: Array, coded: Coded) -> Array:
         """The cells that hold a value which their closed column does not have."""
         found = np.zeros(values.shape, bool)
-        for j, margin in enumerate(self.margins):
-            if not margin.open:
-                found[j] = margin.level(values[j]) == len(margin.points)
+        for state, j in zip(coded.states.T, self.discrete, strict=True):
+            if not self.margins[j].open:
+                found[j] = (state < 0) & ~np.isnan(values[j])
         return found

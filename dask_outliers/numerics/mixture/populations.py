@@ -9,12 +9,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_outliers.numerics import slips
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, row_counts
 from dask_outliers.numerics.distributions import chi2_quantile
 from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes
@@ -63,9 +64,12 @@ def _measurements(coding: Coding) -> Coding:
 
 
 def _measured(coding: Coding, values: Array) -> Coded:
-    groups = np.zeros(values.shape[1], np.int64)
-    points = coding.code(values, groups).points[:, coding.place[_columns(coding)]]
-    return Coded(points, np.empty((len(groups), 0), np.int64), groups)
+    return _continuous(coding, coding.code(values, np.zeros(values.shape[1], np.int64)))
+
+
+def _continuous(coding: Coding, rows: Coded) -> Coded:
+    points = rows.points[:, coding.n_scores :][:, :_MOST_COLUMNS]
+    return Coded(points, rows.states[:, :0], np.zeros(len(points), np.int64))
 
 
 def _weights(classes: Classes, rows: Coded) -> Array:
@@ -99,20 +103,23 @@ class Populations:
         members = self.label[:, None] == np.arange(self.label.max() + 1)
         return np.round(_weights(real, _measured(coding, values)) @ members, 9).argmax(axis=1)
 
-    def in_knot(self, coding: Coding, values: Array) -> Array:
-        """The rows that lie within a knot, and show most of their measurements."""
+    @cached_property
+    def _knots(self) -> Classes | None:
         knot = self.label == _KNOT_LABEL
-        if self.classes is None or not knot.any():
+        return self.classes.only(knot) if self.classes and knot.any() else None
+
+    def in_knot(self, coding: Coding, coded: Coded) -> Array:
+        """The rows that lie within a knot, and show most of their measurements."""
+        if not (self.classes and self._knots):
             return np.empty(0, np.int64)
-        rows = _measured(coding, values)
-        own = replace(self.classes, share=self.classes.share * knot)
-        seen = (~np.isnan(rows.points)).sum(axis=1)
-        inside = (
-            own.survey(rows).distance2
-            < chi2_quantile(np.arange(seen.max(initial=0) + 1), _KNOT_TAIL)[seen]
-        )
-        inside &= _weights(self.classes, rows)[:, knot].sum(axis=1) > _SURE
-        return np.flatnonzero(inside & (2 * seen > rows.points.shape[1]))
+        rows = _continuous(coding, coded)
+        width = rows.points.shape[1]
+        seen = row_counts(~np.isnan(rows.points))
+        reach = chi2_quantile(np.arange(width + 1), _KNOT_TAIL)
+        inside = self._knots.survey(rows).distance2 < reach[seen]
+        near = np.flatnonzero(inside & (2 * seen > width))
+        weights = _weights(self.classes, rows.take(near))
+        return near[weights[:, self.label == _KNOT_LABEL].sum(axis=1) > _SURE]
 
     def verify(self, coding: Coding) -> None:
         if self.typical.shape != (len(coding.margins), len(self.share)):
@@ -236,11 +243,10 @@ def _slip(
 
     def fit(which: Array, values: Array) -> Array:
         share = classes.share * which
-        measured = values[_columns(coding)]
         coded = _measured(coding, values)
-        measured = np.where(np.isnan(coded.points.T), np.nan, measured)
+        measured = np.where(np.isnan(coded.points.T), np.nan, values[_columns(coding)])
         density = replace(classes, share=share / share.sum()).survey(coded).log_density
-        return density + bare.log_slope(measured, coded)
+        return density + bare.code_with_slope(measured, coded.groups)[1]
 
     itself = fit(inside, own)
     best, least = None, _SAME_LAW + bare.width * (bare.width + 3) / 2 / own.shape[1]

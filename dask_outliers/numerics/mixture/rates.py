@@ -192,16 +192,22 @@ def _exp(x: Array) -> Array:
     return np.exp(np.clip(x, -300, 300))
 
 
-def blame(evidence: Evidence, odds: Odds) -> Array:
-    """(variables + 1, n): each cell's chance of being wrong if its row is; last, that of no few."""
+def blame(evidence: Evidence, odds: Odds, wanted: Array) -> Array:
+    """(variables + 1, wanted rows): each cell's chance of being wrong if its row is.
+
+    Last comes the chance that no few cells are.
+    """
     singles = evidence.singles
     joint = evidence.joint
-    n, p = evidence.away.shape
-    shares = np.zeros((n, p + 1))
-    np.add.at(shares, (singles.row, singles.variable), odds.forms.sum(axis=1))
-    cells = np.column_stack([joint.cells, joint.kind == kinds.ROW])
-    np.add.at(shares, joint.row, cells * odds.joint[:, None])
-    return shares.T
+    p = evidence.away.shape[1]
+    which, variable = np.nonzero(np.column_stack([joint.cells, joint.kind == kinds.ROW]))
+    row = np.append(singles.row, joint.row[which])
+    variable = np.append(singles.variable, variable)
+    chance = np.append(odds.forms.sum(axis=1), odds.joint[which])
+    m = np.count_nonzero(wanted)
+    place = np.where(wanted, wanted.cumsum() - 1, m)[row]
+    shares = np.bincount(variable * (m + 1) + place, chance, (p + 1) * (m + 1))
+    return shares.reshape(p + 1, m + 1)[:, :m]
 
 
 def form_share(evidence: Evidence, odds: Odds) -> Array:

@@ -6,10 +6,10 @@ import numpy as np
 
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.mixture import cell_errors
-from dask_outliers.numerics.mixture.classes import Classes, Survey
+from dask_outliers.numerics.mixture.classes import Survey
 from dask_outliers.numerics.mixture.evidence import ROW, Evidence, Joint, Rows, Singles, joined
 from dask_outliers.numerics.mixture.joint_errors import is_far, joint_errors
-from dask_outliers.numerics.mixture.margins import FARTHEST, Coding
+from dask_outliers.numerics.mixture.margins import FARTHEST
 from dask_outliers.numerics.mixture.rates import Rates
 
 _BROKEN_ORDER = 10.0  # the log ratio for a broken inequality: enough to outweigh the rate of levels
@@ -26,8 +26,8 @@ def _excess(rows: Rows) -> Array:
     return excess
 
 
-def _in_full(rows: Rows, forms: Array) -> Evidence:
-    survey = rows.classes.survey(rows.coded, cells=True)
+def _in_full(rows: Rows, forms: Array, survey: Survey | None = None) -> Evidence:
+    survey = survey or rows.classes.survey(rows.coded, cells=True)
     away = rows.away(survey)
     degrees = rows.coding.degrees(rows.coded)
     continuous = cell_errors.continuous_cells(rows, away)
@@ -44,18 +44,17 @@ def _first_look(rows: Rows, plain: float) -> tuple[Survey, Array, Array, Array]:
     away = rows.away(survey)
     degrees = coding.degrees(rows.coded)
     doubtful = (away > plain).any(axis=1) | is_far(survey.distance2, degrees)
-    doubtful |= (survey.rarity * cell_errors.level_shares(rows) > cell_errors.RARE).any(axis=1)
-    doubtful |= coding.strays(rows.values).any(axis=0)
+    rare = survey.rarity * cell_errors.level_shares(rows) > cell_errors.RARE
+    doubtful[np.flatnonzero(rare) // max(rare.shape[1], 1)] = True
+    doubtful |= coding.strays(rows.values, rows.coded).any(axis=0)
     return survey, away, degrees, np.flatnonzero(doubtful)
 
 
-def measure(
-    coding: Coding, classes: Classes, values: Array, groups: Array, rates: Rates
-) -> tuple[Array, Array]:
+def measure(rows: Rows, rates: Rates) -> tuple[Array, Array]:
     """The `distance2` and `degrees` of the evidence, without weighing any error."""
-    rows = Rows(coding, classes, values, coding.code(values, groups))
-    if not classes.steady:
-        return classes.survey(rows.coded).distance2, coding.degrees(rows.coded)
+    classes = rows.classes
+    if classes.n_members == 1 or not classes.steady:
+        return classes.survey(rows.coded).distance2, rows.coding.degrees(rows.coded)
     survey, _, degrees, some = _first_look(rows, rates.plain)
     survey.distance2[some] = classes.survey(rows.coded.take(some)).distance2
     return survey.distance2, degrees
@@ -65,7 +64,8 @@ def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
     """One member dismisses the plain rows, and all members weigh the others."""
     coding = rows.coding
     survey, away, degrees, some = _first_look(rows, plain)
-    found = _in_full(Rows(coding, rows.classes, rows.values[:, some], rows.coded.take(some)), forms)
+    whole = Survey(*(part[some] for part in survey)) if rows.classes.n_members == 1 else None
+    found = _in_full(rows.take(some), forms, whole)
     survey.distance2[some] = found.distance2
     away[some] = found.away
     excess = np.zeros(len(away))
@@ -76,14 +76,11 @@ def _screened(rows: Rows, forms: Array, plain: float) -> Evidence:
     return Evidence(singles, joint, survey.distance2, degrees, away, seen, excess)
 
 
-def weigh(
-    coding: Coding, classes: Classes, values: Array, groups: Array, rates: Rates, *, screen: bool
-) -> Evidence:
-    """The evidence on (columns, n) values.
+def weigh(rows: Rows, rates: Rates, *, screen: bool) -> Evidence:
+    """The evidence on some rows.
 
     A `screen` leaves out that which is too slight to flag a row, but which EM needs for the rates.
     """
-    rows = Rows(coding, classes, values, coding.code(values, groups))
     if screen:
         return _screened(rows, rates.shared_forms, rates.plain)
     return _in_full(rows, rates.shared_forms)
