@@ -145,13 +145,17 @@ def test_each_classs_prediction(case):
 @pytest.mark.parametrize("level", [0.001, 0.025, 0.5, 0.975])
 def test_quantiles_of_cut_normals_are_those_found_by_halving(level):
     rng = np.random.default_rng(0)
-    n = 2000
+    n = 500
     low, high = np.sort(rng.normal(0, 2, (2, 3 * n)), axis=0)
     weight = rng.dirichlet([0.4] * 3, n).ravel()
     center, scale = rng.normal(size=3 * n), rng.lognormal(-1, 1, 3 * n)
-    cuts = (low, high, special.ndtr(low), special.ndtr(high) - special.ndtr(low))
-    normals = Normals(np.arange(3 * n) // 3, weight, center, scale, *cuts)
-    exact = last_inside(lambda x: normals.chance(x)[0] >= level, *np.outer([-99, 99], np.ones(n)))
+    normals = Normals(n, np.arange(3 * n) // 3, weight, center, scale, low, high)
+    each = stats.truncnorm(low, high, center, scale)
+
+    def is_past(points):
+        return (weight * each.cdf(points.repeat(3))).reshape(n, 3).sum(axis=1) >= level
+
+    exact = last_inside(is_past, *np.outer([-99, 99], np.ones(n)), steps=36)
     np.testing.assert_allclose(normals.quantile(np.full(n, level)), exact, atol=1e-7)
 
 

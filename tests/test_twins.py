@@ -72,10 +72,10 @@ def test_the_incomplete_normal(k):
     assert_same(steps, atol=1e-10)
 
 
-@pytest.mark.parametrize("bend", [1e-120, 0.3, 1e50])
+@pytest.mark.parametrize("bend", [1e-120, 0.3, 1e50, np.inf])
 def test_asinh(bend):
     values = np.array([*AWKWARD, np.inf, *np.random.default_rng(0).lognormal(0, 9, 600)])
-    assert_same(lambda: [twins.margins.bent(values, bend)], rtol=1e-11)
+    assert_same(lambda: [twins.margins.bent(values[None], np.array([bend]))], rtol=1e-11)
 
 
 def test_the_coding():

@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.ranges import Range
-from dask_outliers.editing.slips import Doubted, Repairs, candidates
+from dask_outliers.editing.slips import Doubted, Repairs, candidates, undoing
 from dask_outliers.editing.suspects import Suspects, hidden
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
@@ -58,19 +58,49 @@ def _noise(
     return np.where(rows.suspect, density + np.log(_FURTHER_ERROR), 0.0)
 
 
-def _applied(
-    rows: _Rows, repairs: Repairs, limits: list[Range], log_slope: Array
-) -> tuple[Array, Array]:
-    """The repaired rows on the model's scale, and the log of each repair's odds and Jacobian."""
-    values = rows.values[:, repairs.row]
+def _applied(rows: _Rows, repairs: Repairs, limits: list[Range]) -> Array:
+    """The repaired rows on the model's scale."""
+    values = rows.values.take(repairs.row, axis=1)
+    for j, limit in enumerate(limits):
+        at = np.flatnonzero(~np.isnan(repairs.new[j]))
+        values[j - len(limits), at] = limit.read(repairs.new[j, at])
+    return values
+
+
+def _log_weights(repairs: Repairs, limits: list[Range], log_slope: Array) -> Array:
+    """Of each repair's odds and Jacobian."""
     weight = np.log(repairs.odds)
     for j, limit in enumerate(limits):
         at = np.flatnonzero(~np.isnan(repairs.new[j]))
-        new = repairs.new[j, at]
-        values[j - len(limits), at] = limit.read(new)
-        weight[at] += limit.log_slope(new) - log_slope[j, repairs.row[at]]
+        weight[at] += limit.log_slope(repairs.new[j, at]) - log_slope[j, repairs.row[at]]
         weight[at] += np.log(repairs.factor[at])
-    return values, weight
+    return weight
+
+
+def _ordinary(
+    rows: _Rows, predictor: Predictor, limits: list[Range], repairs: Repairs, values: Array, p_value: Array
+) -> Array:
+    """The repairs that leave a row like any other.
+
+    A rescaled form keeps its ratios, so its p-value says little. Its size must be ordinary too.
+    """
+    center, spread = predictor.usual(rows.values[:, repairs.row], rows.groups[repairs.row], limits)
+    changed = ~np.isnan(repairs.new)
+    away = ratio(values[predictor.estimate.n_covariates :] - center, spread)
+    outsized = np.where(changed, away**2 - _FORM_REACH**2, 0).sum(axis=0) > 0
+    outsized &= (changed.sum(axis=0) > 1) & (repairs.kind != SWAP)
+    return (p_value >= _ORDINARY) & ~outsized
+
+
+def _sure_slips(
+    rows: _Rows, model: Model, limits: list[Range], cells: Array, power: Array
+) -> tuple[Repairs, Array, Array]:
+    """As `_best_slips`, where the detector is sure of one that leaves no suspect."""
+    repairs = undoing(rows.written, cells & ~(rows.suspect & ~cells).any(axis=0), power, limits)
+    values = _applied(rows, repairs, limits)
+    p_value = model.predicting.log_density(values, rows.groups[repairs.row], limits)[1].of()
+    won = np.flatnonzero(_ordinary(rows, model.predicting, limits, repairs, values, p_value))
+    return repairs.take(won), values[:, won], np.zeros((len(limits), len(won)), bool)
 
 
 def _winners(repairs: Repairs, left: Array, score: Array, no_slip: Array) -> Array:
@@ -99,14 +129,13 @@ def _best_slips(
     """The winning repair of the rows that have one, the repaired rows, and their suspects left."""
     groups = rows.groups
     predictor = model.predicting
-    estimate = predictor.estimate
-    center, spread = predictor.usual(rows.values, groups, limits)
     low, middle, high = predictor.repairable(rows.values, groups, limits, rows.suspect, rows.rival)
     doubted = Doubted(rows.written, low, high, rows.suspect, rows.rival)
     repairs = candidates(doubted, limits, model.detector.slip_odds())
     log_slope = np.array([x.log_slope(row) for x, row in zip(limits, rows.written, strict=True)])
     noise = _noise(rows, predictor, limits, log_slope, middle)
-    values, weight = _applied(rows, repairs, limits, log_slope)
+    values = _applied(rows, repairs, limits)
+    weight = _log_weights(repairs, limits, log_slope)
 
     # Each repair is tried as the row's only error, and with noise in the suspects it leaves.
     row = repairs.row
@@ -128,12 +157,7 @@ def _best_slips(
     no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
 
     best = _winners(repairs, left, score, no_slip)
-    # A rescaled form keeps its ratios, so its p-value says little. Its size must be ordinary too.
-    changed = ~np.isnan(repairs.new[:, best])
-    away = ratio(values[estimate.n_covariates :, best] - center[:, row[best]], spread[:, row[best]])
-    outsized = np.where(changed, away**2 - _FORM_REACH**2, 0).sum(axis=0) > 0
-    outsized &= (changed.sum(axis=0) > 1) & (repairs.kind[best] != SWAP)
-    won = best[(tails.of(best) >= _ORDINARY) & ~outsized]
+    won = best[_ordinary(rows, predictor, limits, repairs.take(best), values[:, best], tails.of(best))]
     return repairs.take(won), values[:, won], left[:, won]
 
 
@@ -167,26 +191,31 @@ def explain(model: Model, cells: Cells, limits: list[Range], leads: Array | None
 
     size = max(_CHUNK_CELLS // max(len(values), 1) ** 2, 1)
     going = np.array(rows.suspect.any(axis=0))
+
+    def record(at: Array, repairs: Repairs, repaired: Array, left: Array) -> None:
+        at = at[repairs.row]
+        values[:, at] = repaired
+        rows.suspect[:, at] = left
+        rows.rival[:, at] = False
+        going[at] = left.any(axis=0)
+        changed = ~np.isnan(repairs.new)
+        j, i = np.nonzero(changed)
+        written[j, at[i]] = np.nan
+        exact[j, at[i]] = repairs.new[j, i]
+        kind[j, at[i]] = repairs.kind[i]
+        factor[j, at[i]] = repairs.factor[i]
+        other = (changed * variables).sum(axis=0)[i] - j
+        partner[j, at[i]] = np.where(repairs.kind[i] == SWAP, other, -1)
+
+    if len(cells) and (sure := model.detector.sure_slips(leads)):
+        record(np.arange(len(cells)), *_sure_slips(rows, model, limits, *sure))
     for turn in range(_MOST_SLIPS):
         waiting = np.flatnonzero(going)
         going[:] = False
         for start in range(0, len(waiting), size):
             at = waiting[start : start + size]
             some = _Rows(*(part[..., at] for part in rows))
-            repairs, repaired, left = _best_slips(some, model, limits, first=turn == 0)
-            at = at[repairs.row]
-            values[:, at] = repaired
-            rows.suspect[:, at] = left
-            rows.rival[:, at] = False
-            going[at] = left.any(axis=0)
-            changed = ~np.isnan(repairs.new)
-            j, i = np.nonzero(changed)
-            written[j, at[i]] = np.nan
-            exact[j, at[i]] = repairs.new[j, i]
-            kind[j, at[i]] = repairs.kind[i]
-            factor[j, at[i]] = repairs.factor[i]
-            other = (changed * variables).sum(axis=0)[i] - j
-            partner[j, at[i]] = np.where(repairs.kind[i] == SWAP, other, -1)
+            record(at, *_best_slips(some, model, limits, first=turn == 0))
     rank = _ranks(rank, rows.suspect | (kind != PLAIN))
     rival = np.where(rows.rival.any(axis=0), rival, -1)
     repaired = hidden(values, rows.suspect)

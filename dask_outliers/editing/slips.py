@@ -135,20 +135,29 @@ def _forms(rows: Doubted, limits: list[Range]) -> Iterator[Repairs]:
         yield _repairs(some[at], kind, factor, odds / p ** np.minimum(spared, 2), new)
 
 
-def _allowed(parts: list[Repairs], rows: Doubted, limits: list[Range]) -> Repairs:
+def _allowed(parts: list[Repairs], values: Array, limits: list[Range]) -> Repairs:
     """Those of some repairs that their columns can hold, as they would hold them."""
     repairs = Repairs(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
     allowed = np.ones(len(repairs.row), bool)
-    for new, old, limit in zip(repairs.new, rows.values, limits, strict=True):
+    for new, old, limit in zip(repairs.new, values, limits, strict=True):
         at = np.flatnonzero(~np.isnan(new))
         new[at] = limit.exactly(new[at], rounding=repairs.factor[at] != 1)
         allowed[at] &= ~np.isnan(new[at]) & (new[at] != old[repairs.row[at]])
     return repairs.take(np.flatnonzero(allowed))
 
 
+def undoing(values: Array, cells: Array, power: Array, limits: list[Range]) -> Repairs:
+    """The repairs of the rows whose marked cells were multiplied by their `power` of ten."""
+    row = np.flatnonzero(cells.any(axis=0) & ~(cells & np.isnan(values)).any(axis=0))
+    factor = 1 / power[row]
+    new = np.where(cells[:, row], values[:, row] * factor, np.nan)
+    repairs = Repairs(row, np.full(len(row), slips.POWER), factor, np.ones(len(row)), new)
+    return _allowed([repairs], values, limits)
+
+
 def in_few_cells(rows: Doubted, limits: list[Range]) -> Repairs:
     """The repairs of one cell, and the swaps."""
-    return _allowed([*_in_one_cell(rows, limits, {}), _swaps(rows)], rows, limits)
+    return _allowed([*_in_one_cell(rows, limits, {}), _swaps(rows)], rows.values, limits)
 
 
 def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) -> Repairs:
@@ -157,4 +166,4 @@ def candidates(rows: Doubted, limits: list[Range], found: dict[float, float]) ->
     `found` has the odds of the factors in this file, which count where they are above the usual.
     """
     parts = [*_in_one_cell(rows, limits, found), _swaps(rows), *_forms(rows, limits)]
-    return _allowed(parts, rows, limits)
+    return _allowed(parts, rows.values, limits)

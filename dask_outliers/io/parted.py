@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,10 +17,20 @@ import pyarrow.parquet as pq
 from dask_outliers.files import Place
 from dask_outliers.io import csv_writer, office_writers
 from dask_outliers.io.formats import Format
-from dask_outliers.io.restoring import Source, table_of
+from dask_outliers.io.restoring import Source, described, table_of
 from dask_outliers.io.stored import Heading, Origin
 
 _COPY_BYTES = 1 << 23  # at a time: above the least part of an upload to a store
+_BATCH_ROWS = 1 << 14
+
+
+def _encodings(schema: pa.Schema) -> dict[str, Any]:
+    """A dictionary of floats, and the range of a category, take long and are of little use."""
+    return {
+        "use_dictionary": [x.name for x in schema if not pa.types.is_floating(x.type)],
+        "write_statistics": [x.name for x in schema if not pa.types.is_dictionary(x.type)],
+        "write_batch_size": _BATCH_ROWS,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +60,7 @@ class PartedTable:
         one_file: bool = False,
     ) -> PartedTable:
         """For a table whose columns are those of some `rows`."""
-        empty = table_of(rows, sources, target).slice(0, 0)
+        empty = described(table_of(rows, sources, target), rows, target).slice(0, 0)
         names = dict(zip(rows.columns, empty.column_names, strict=True))
         headings = {names[name]: own.heading for name, own in sources.items() if name in names}
         table = cls(place, target, origin, empty, headings, one_file)
@@ -71,13 +82,18 @@ class PartedTable:
             if self.format.name == "csv":
                 file.write(csv_writer.lines(table, self.format.dialect))
             else:
-                self._write_arrow(table if self.one_file else table.cast(self.empty.schema), file)
+                self._write_arrow(self._typed(table, rows), file)
         if draft != part:  # in a store a file appears whole by itself
             draft.replace(part)
 
+    def _typed(self, table: pa.Table, rows: pd.DataFrame) -> pa.Table:
+        if self.one_file:
+            return described(table, rows, self.format)
+        return table.cast(self.empty.schema)
+
     def _write_arrow(self, table: pa.Table, file: object) -> None:
         if self.format.name == "parquet":
-            pq.write_table(table, file)
+            pq.write_table(table, file, **_encodings(table.schema))
             return
         with pa.ipc.new_stream(file, table.schema) as stream:
             stream.write_table(table)
@@ -104,7 +120,7 @@ class PartedTable:
             return
         schemas = [table.schema for table in self._tables(parts)] or [self.empty.schema]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
-        with self.place.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
+        with self.place.open("wb") as file, pq.ParquetWriter(file, schema, **_encodings(schema)) as writer:
             for table in self._tables(parts):
                 writer.write_table(table.cast(schema))
 

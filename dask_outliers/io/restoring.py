@@ -139,8 +139,10 @@ def restored(column: pd.Series, source: Source | None, target: Format) -> tuple[
     return spelt(values, decimal), NUMBERS if is_number(values.type) else numbers
 
 
-def _pandas_types(rows: pd.DataFrame, table: pa.Table) -> dict[bytes, bytes]:
-    """What lets pandas read the columns back with their dtypes, as far as it can name them."""
+def described(table: pa.Table, rows: pd.DataFrame, target: Format) -> pa.Table:
+    """With what lets pandas read Parquet back with its dtypes, as far as it can name them."""
+    if target.name != "parquet":
+        return table
     own = rows.iloc[:0].set_axis(table.column_names, axis=1)
     own = own[[name for name, dtype in own.dtypes.items() if not isinstance(dtype, pd.ArrowDtype)]]
     schema = pa.Schema.from_pandas(own, preserve_index=False)
@@ -149,7 +151,7 @@ def _pandas_types(rows: pd.DataFrame, table: pa.Table) -> dict[bytes, bytes]:
     texts = {name for name, dtype in own.dtypes.items() if isinstance(dtype, pd.StringDtype)}
     kept = same | {name for name in texts if table.schema.field(name).type == pa.string()}
     about["columns"] = [column for column in about["columns"] if column["name"] in kept]
-    return {b"pandas": json.dumps(about).encode()}
+    return table.replace_schema_metadata({b"pandas": json.dumps(about).encode()})
 
 
 def table_of(rows: pd.DataFrame, sources: Mapping[Hashable, Source], target: Format) -> pa.Table:
@@ -162,7 +164,4 @@ def table_of(rows: pd.DataFrame, sources: Mapping[Hashable, Source], target: For
         shown = source.heading.spelt if source and target.same else str(name)
         fields.append(pa.field(shown, values.type, metadata={HOLDS: holds} if holds else None))
         columns.append(values)
-    table = pa.Table.from_arrays(columns, schema=pa.schema(fields))
-    if target.name != "parquet":
-        return table
-    return table.replace_schema_metadata(_pandas_types(rows, table))
+    return pa.Table.from_arrays(columns, schema=pa.schema(fields))

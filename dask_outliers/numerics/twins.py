@@ -31,6 +31,6 @@ def _module(package: str, name: str) -> Any:
 
 
 def __getattr__(name: str) -> Any:
-    if name not in ("classes", "gaussian", "margins", "runs", "tails"):
+    if name not in ("classes", "gaussian", "margins", "normals", "runs", "tails"):
         raise AttributeError(name)
     return _module("plain" if plainly.get() else "kernels", name)

@@ -73,32 +73,41 @@ def sums_of(exam: Examination, filled: Treated) -> tuple[Sums, Array]:
 
     Returns also what the edits of each suspect record add to each weighted total.
     """
-    flagged = exam.flagged
+    flagged = np.flatnonzero(exam.flagged)
     weights = exam.weights
     found = []
-    changes = np.empty((np.count_nonzero(flagged), len(filled.new)))
+    changes = np.empty((len(flagged), len(filled.new)))
     for j, variable in enumerate(exam.model.layout.roles.variables):
         new = filled.new[j].copy()
         status = filled.status[j].copy()
         new[flagged] = exam.edited[1].new[j]
         status[flagged] = exam.edited[1].status[j]
         category = variable.domain.kind == "category"
-        new = 0 * new + 1 if category else _amounts(variable, pd.Series(new))
-        stages = np.empty((len(STAGES), len(new)))
-        stages[REPORTED] = _amounts(variable, exam.received[variable.name])
-        stages[REVIEWED] = _amounts(variable, exam.frame[variable.name])
-        stages[EDITED] = np.where(status == statuses.EDITED, new, stages[REVIEWED])
-        stages[COMPLETED] = np.where(status == statuses.IMPUTED, new, stages[EDITED])
+        at = np.flatnonzero(statuses.changed(status) | (status == statuses.REVIEWED))
+        new = 0 * new[at] + 1 if category else _amounts(variable, pd.Series(new[at]))
+        reported = reviewed = _amounts(variable, exam.received[variable.name])
+        if exam.frame is not exam.received:
+            reviewed = _amounts(variable, exam.frame[variable.name])
+        # Only the cells that change are followed through the stages.
+        stages = np.empty((len(STAGES), len(at)))
+        stages[REPORTED], stages[REVIEWED] = reported[at], reviewed[at]
+        stages[EDITED] = np.where(status[at] == statuses.EDITED, new, stages[REVIEWED])
+        stages[COMPLETED] = np.where(status[at] == statuses.IMPUTED, new, stages[EDITED])
         held = ~np.isnan(stages)
-        stages = np.where(held, stages, 0) * weights
-        changes[:, j] = (stages[EDITED] - stages[REVIEWED])[flagged] * (not category)
-        marks = status == np.array(_STATUSES)[:, None]
+        stages = np.where(held, stages, 0) * weights[at]
+        kept = ~np.isnan(reviewed)
+        kept[at] = False
+        rest = np.where(kept, reviewed, 0) * weights
+        moved = np.zeros(len(weights))
+        moved[at] = (stages[EDITED] - stages[REVIEWED]) * (not category)
+        changes[:, j] = moved[flagged]
+        marks = status[at] == np.array(_STATUSES)[:, None]
         own = Sums(
-            totals=stages.sum(axis=1),
-            weights=(held * weights).sum(axis=1),
-            size=np.abs(stages[EDITED]).sum(),
+            totals=stages.sum(axis=1) + rest.sum(),
+            weights=(held * weights[at]).sum(axis=1) + (kept * weights).sum(),
+            size=np.abs(stages[EDITED]).sum() + np.abs(rest).sum(),
             moved=np.abs(changes[:, j]).sum(),
-            n_cells=np.sum(held[COMPLETED] | (status != statuses.NOT_APPLICABLE)),
+            n_cells=np.int64(np.count_nonzero(kept | (status != statuses.NOT_APPLICABLE))),
             counts=marks.sum(axis=1),
             parts=(marks * stages[COMPLETED]).sum(axis=1),
         )

@@ -86,17 +86,19 @@ def _open_ranges(standing: Standing, found: dict[str, Array]) -> None:
 def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
     """Of the flagged rows. Under rules a row is scored as edited: its cells move together."""
     model = exam.model
+    detector = model.detector
     standing, treated = exam.edited
     cells = standing.reported
     if not (model.ruleset or model.ruleset.given):
-        before = model.detector.distances(model, cells.values, cells.groups, standing.detected)
-        return before, model.assess(standing.suspects.repaired, cells.groups)
+        before = detector.distances(model, cells.values, cells.groups, standing.detected)
+        repaired = (standing.suspects.repaired, cells.groups)
+        return before, detector.distances(model, *repaired, detector.measured(model, *repaired))
     amounts = cells.amounts.copy()
     np.copyto(amounts[: len(treated.new)], treated.new, where=treated.status == statuses.EDITED)
     after = Verdict(model, model.layout.revised(cells, amounts)).deduced
     flagged = exam.deduced.take(np.flatnonzero(exam.flagged))
     one, other = (
-        model.detector.measured(model, own.values, own.groups) for own in (flagged, after)
+        detector.measured(model, own.values, own.groups) for own in (flagged, after)
     )
     return one, other
 

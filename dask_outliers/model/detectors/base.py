@@ -77,6 +77,10 @@ class Detector:
         """For outlying rows, each variable's rank (0 if it is trusted) and the first's rival."""
         return suggested_deletes(values, groups, model.estimate)
 
+    def sure_slips(self, leads: Array | None) -> tuple[Array, Array] | None:
+        """(variables, n) cells that a power of ten has surely spoilt, and each row's power."""
+        return None
+
     def inward(
         self, model: Model, values: Array, groups: Array, edited: Callable[[], Array]
     ) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from dask_outliers.numerics.mixture.classes import Classes
 from dask_outliers.numerics.mixture.evidence import FACTORS, LEVEL, SIZE, UNITS, Evidence, Rows
 from dask_outliers.numerics.mixture.margins import Coding
 from dask_outliers.numerics.mixture.populations import Populations
-from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame, form_share
+from dask_outliers.numerics.mixture.rates import KINDS, Odds, Rates, blame, form_share, sure_powers
 from dask_outliers.numerics.slips import KNOWN_UNITS
 
 storable("error rates")(Rates)
@@ -48,10 +48,12 @@ def _leads(evidence: Evidence, odds: Odds, wanted: Array) -> Array:
     """A record for each row, filled in for those `wanted`.
 
     It has each cell's share of the blame, -1 for a gap; each cell's probability of error; and the
-    chance that the row, if it is wrong, is a form in the wrong unit.
+    chance that the row, if it is wrong, is a form in the wrong unit. Where it surely has a
+    power of ten in some `cells`, it has that `factor`.
     """
     n, p = evidence.away.shape
-    leads = np.zeros(n, [("shares", float, (p,)), ("posteriors", float, (p,)), ("form", float)])
+    by_cell = [("shares", float, (p,)), ("posteriors", float, (p,)), ("cells", bool, (p,))]
+    leads = np.zeros(n, np.dtype([*by_cell, ("form", float), ("factor", float)], align=True))
     rows = np.flatnonzero(wanted)
     seen = evidence.seen[rows]
     shares = blame(evidence, odds, wanted).T
@@ -64,6 +66,9 @@ def _leads(evidence: Evidence, odds: Odds, wanted: Array) -> Array:
     )
     leads["posteriors"][rows] = np.where(seen, posteriors, np.nan)
     leads["form"] = form_share(evidence, odds)
+    rows, factor, cells = sure_powers(evidence, odds)
+    leads["factor"][rows] = factor
+    leads["cells"][rows] = cells
     return leads
 
 
@@ -143,6 +148,12 @@ class MixtureDetector(Detector):
             outlying = odds.log_odds > max(model.threshold, _FURTHER_ODDS)
             rows, leads = rows[outlying], _leads(evidence, odds, outlying)[outlying]
         return rank, rival
+
+    def sure_slips(self, leads: Array | None) -> tuple[Array, Array] | None:
+        """Only from so many rows are the rates of the slips known well enough."""
+        if leads is None or not self.classes.steady:
+            return None
+        return leads["cells"].T, leads["factor"]
 
     def inward(
         self, model: Model, values: Array, groups: Array, edited: Callable[[], Array]

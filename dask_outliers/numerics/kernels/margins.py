@@ -32,15 +32,16 @@ def _bend(tile: Array, n: int, bend: float, want_slopes: bool) -> None:
 
 
 @bare
-def _bent(values: Array, bend: float, tile: Array, flat: Array, out: Array) -> None:
-    for lo in range(0, len(values), _TILE):
-        n = min(_TILE, len(values) - lo)
-        for t in range(n):
-            flat[0, t] = values[np.uint64(lo + t)]
-        _bend(tile, n, bend, False)
-        for t in range(n):
-            value = values[np.uint64(lo + t)]
-            out[np.uint64(lo + t)] = flat[0, t] if abs(value) < np.inf else value
+def _bent(values: Array, bends: Array, tile: Array, flat: Array, out: Array) -> None:
+    for j in range(len(values)):
+        for lo in range(0, values.shape[1], _TILE):
+            own = values[j, lo : lo + _TILE]
+            for t in range(len(own)):
+                flat[0, t] = own[t]
+            if bends[j] < np.inf:
+                _bend(tile, len(own), bends[j], False)
+            for t in range(len(own)):
+                out[j, np.uint64(lo + t)] = flat[0, t] if abs(own[t]) < np.inf else own[t]
 
 
 def _tile() -> tuple[Array, Array]:
@@ -49,10 +50,10 @@ def _tile() -> tuple[Array, Array]:
     return flat.reshape(2, -1, LANES), flat
 
 
-def bent(values: Array, bend: float) -> Array:
-    """asinh(values / bend)."""
-    out = np.empty(np.shape(values))
-    _bent(frozen(np.asarray(values, float).ravel()), float(bend), *_tile(), out.ravel())
+def bent(values: Array, bends: Array) -> Array:
+    """asinh(values / bend) for each row of values. An infinite bend leaves them as they are."""
+    out = np.empty(values.shape)
+    _bent(frozen(np.asarray(values, float)), frozen(bends), *_tile(), out)
     return out
 
 

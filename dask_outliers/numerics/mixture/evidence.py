@@ -20,6 +20,7 @@ from dask_outliers.numerics.mixture.margins import Coded, Coding
 _UNITS = (*slips.KNOWN_UNITS, *(1 / unit for unit in slips.KNOWN_UNITS))
 #: What a slip multiplies a value by. Model files hold a rate for each, in this order.
 FACTORS = np.array([*slips.FACTORS, *_UNITS])
+N_POWERS = len(slips.FACTORS) - 1
 #: Any other factor has a size, the absolute value of its log. The density of the log of that is
 #: linear between knots, which run from an error of a tenth to one of a millionfold.
 LEAST_SIZE = 0.1
@@ -71,6 +72,7 @@ class Joint(NamedTuple):
     """Errors in several cells: (m,) rows, kinds and log ratios, and (m, variables) cells.
 
     `spared` are the cells that a form in the wrong unit would show in, and that it leaves alone.
+    `factor` is what multiplied all the cells, or 0.
     """
 
     row: Array
@@ -78,6 +80,12 @@ class Joint(NamedTuple):
     ratio: Array
     cells: Array
     spared: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, row: Array, kind: int, ratio: Array, cells: Array) -> Joint:
+        """Errors of one kind that have no exact repair."""
+        return cls(row, np.full(len(row), kind), ratio, cells, np.zeros_like(cells), 0.0 * row)
 
 
 class Evidence(NamedTuple):

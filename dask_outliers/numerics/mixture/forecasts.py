@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -150,14 +149,6 @@ class Forecast:
         values = self.margin.rounded(self.margin.value(self.center[k] + self.scale[k] * away))
         return np.where(point < n_points, np.append(self.margin.points, 0)[point], values)
 
-    @cached_property
-    def _normals(self) -> Normals:
-        below = special.ndtr(self.low)
-        mass = special.ndtr(self.high) - below
-        return Normals(
-            self.row, self.weight, self.center, self.scale, self.low, self.high, below, mass
-        )
-
     def quantiles(self, levels: Sequence[float]) -> Array:
         """(levels, n)."""
         margin = self.margin
@@ -166,6 +157,7 @@ class Forecast:
         if not margin.open:
             point = (reached < np.array(levels)[:, None, None]).sum(axis=2)
             return margin.points[np.minimum(point, n_points - 1)]
+        normals = Normals(n, self.row, self.weight, self.center, self.scale, self.low, self.high)
         own = margin.point(margin.points)
         found = np.empty((len(levels), n))
         for values, level in zip(found, levels, strict=True):
@@ -176,15 +168,15 @@ class Forecast:
             while (going := first < stop).any():
                 k = np.minimum((first + stop) // 2, n_points - 1)
                 rest = level - reached[np.arange(n), k]
-                over = self._normals.chance(own[k])[0] - rest
+                over = normals.chance(own[k]) - rest
                 past, short = going & (over >= 0), going & (over < 0)
                 stop[past] = k[past]
                 on_point[past] = (over < self.chances[np.arange(n), k])[past]
                 first[short] = k[short] + 1
                 left[short] = rest[short]
+            points = normals.quantile(np.where(on_point, 0.5, left))
+            values[:] = margin.rounded(margin.value(points))
             values[on_point] = margin.points[first[on_point]]
-            points = self._normals.among(~on_point).quantile(left[~on_point])
-            values[~on_point] = margin.rounded(margin.value(points))
         return found
 
 

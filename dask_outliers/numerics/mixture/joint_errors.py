@@ -18,11 +18,10 @@ from dask_outliers.numerics.mixture.evidence import Joint, Rows, log_ramp
 GROSS = 3.0
 _PARTNERS = 12  # cells that the worst one is swapped with, the likeliest first
 _SWAP_RAMP = (0.0, 4.5)  # a swap shows once it gains the log density of a cell 3 scales off
-_BEYOND_REACH = 0.5  # spreads past the fit's own values, within which a repair may land
 _FAR_POINT = 8.0  # spreads from its median: no repair puts a value there
 #: The shares of the factors among whole forms in the wrong unit. It is nearly always a thousand.
 _FORM_SHARES = {1e3: 0.4, 1e-3: 0.1, 1e2: 0.03, 1e-2: 0.02}
-_POWERS = kinds.FACTORS[:6]
+_POWERS = kinds.FACTORS[: kinds.N_POWERS]
 _SAME_POWER = 0.1  # the share of errors in two cells that are one power of ten in both
 _LEAST_GAIN = 4.0  # in squared spreads: a rescaling is tried if it draws its cells in by so much
 _ROW_SCALE = 3.0  # spreads: the scale of a row that has nothing to do with the file
@@ -37,6 +36,7 @@ class _Repairs(NamedTuple):
     kind: Array
     new: Array
     prior: Array
+    factor: Array
 
 
 def _pairs(rows: Rows, row: Array, top: Array, base: Array, forms: Array) -> Joint:
@@ -58,16 +58,15 @@ def _pairs(rows: Rows, row: Array, top: Array, base: Array, forms: Array) -> Joi
         densities = error_densities(rows, row, k + variable, others, shown[each, variable])
         ratio += special.logsumexp(densities + np.log(forms), axis=1)
         cells[each, variable] = True
-    return Joint(row, np.full(len(row), kinds.PAIR), ratio, cells, np.zeros_like(cells))
+    return Joint.of(row, kinds.PAIR, ratio, cells)
 
 
 def _plausible(rows: Rows, values: Array) -> Array:
     """Of (variables, m) values, those of open columns that lie about where the fit's did."""
-    found = np.zeros(values.shape, bool)
-    for j, margin in enumerate(rows.coding.margins[rows.coding.n_trusted :]):
-        if margin.open:
-            low, high = margin.value(margin.reach + np.array([-1, 1]) * _BEYOND_REACH)
-            found[j] = (values[j] > low) & (values[j] < high)
+    k = rows.coding.n_trusted
+    low, high = rows.coding.surroundings[:, k:, None]
+    found = (values > low) & (values < high)
+    for j, margin in enumerate(rows.coding.margins[k:]):
         for point in margin.points if margin.open else ():
             found[j] |= values[j] == point
     return found
@@ -86,7 +85,7 @@ def _swaps(rows: Rows, row: Array, top: Array) -> _Repairs:
     new = own[:, i]
     new[top[i], np.arange(len(i))] = own[partner, i]
     new[partner, np.arange(len(i))] = worst[i]
-    return _Repairs(row[i], np.full(len(i), kinds.SWAP), new, np.zeros(len(i)))
+    return _Repairs(row[i], np.full(len(i), kinds.SWAP), new, *np.zeros((2, len(i))))
 
 
 def _scalable(rows: Rows, values: Array) -> Array:
@@ -110,18 +109,14 @@ def _sets(factor: float, able: Array, gain: Array) -> Iterator[tuple[int, float,
 
 def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
     """One factor in many cells: all that can take it, all but one, or those that need it."""
-    margins = rows.coding.margins[rows.coding.n_trusted :]
-    own = rows.values[rows.coding.n_trusted :].take(row, axis=1)
+    k = rows.coding.n_trusted
+    own = rows.values[k:].take(row, axis=1)
     present = _scalable(rows, own)
-
-    def oddness(values: Array) -> Array:
-        return np.array([m.point(v) ** 2 for m, v in zip(margins, values, strict=True)])
-
-    before = oddness(own)
+    before = rows.coding.points(own, k) ** 2
     for factor in _POWERS:
         scaled = own / factor
         able = _plausible(rows, scaled) & present
-        gain = np.where(able, before - oddness(scaled), 0)
+        gain = np.where(able, before - rows.coding.points(scaled, k) ** 2, 0)
         some = np.flatnonzero(
             (np.maximum(gain, 0).sum(axis=0) > _LEAST_GAIN) & (able.sum(axis=0) > 1)
         )
@@ -131,12 +126,12 @@ def _rescalings(rows: Rows, row: Array) -> Iterator[_Repairs]:
             i = np.flatnonzero((size > 1) & ((cells * gain).sum(axis=0) > _LEAST_GAIN))
             prior = np.log(share) - size[i] * np.log(factor)
             new = np.where(cells[:, i], scaled[:, some[i]], own[:, some[i]])
-            yield _Repairs(row[some[i]], np.full(len(i), kind), new, prior)
+            yield _Repairs(row[some[i]], np.full(len(i), kind), new, prior, np.full(len(i), factor))
 
 
 def _repaired(rows: Rows, base: Array, repairs: list[_Repairs]) -> Joint:
     coding = rows.coding
-    row, kind, new, prior = (np.concatenate(x, axis=-1) for x in zip(*repairs, strict=True))
+    row, kind, new, prior, factor = (np.concatenate(x, axis=-1) for x in zip(*repairs, strict=True))
     old = rows.values.take(row, axis=1)
     values = np.vstack([old[: coding.n_trusted], new])
     coded, log_slope = coding.code_with_slope(values, rows.coded.groups[row])
@@ -145,7 +140,7 @@ def _repaired(rows: Rows, base: Array, repairs: list[_Repairs]) -> Joint:
     shown = np.where(kind == kinds.SWAP, log_ramp(gain, *_SWAP_RAMP), 0)
     changed = (new != old[coding.n_trusted :]) & ~np.isnan(new)
     spared = _scalable(rows, new) & ~changed & (kind == kinds.FORM)
-    return Joint(row, kind, gain + prior + shown, changed.T, spared.T)
+    return Joint(row, kind, gain + prior + shown, changed.T, spared.T, factor)
 
 
 def _whole_rows(rows: Rows, row: Array, survey: Survey, q: Array) -> Joint:
@@ -160,7 +155,7 @@ def _whole_rows(rows: Rows, row: Array, survey: Survey, q: Array) -> Joint:
     remote = q * (1 - 2 / (9 * q) + _REMOTE * np.sqrt(2 / (9 * q))) ** 3  # Wilson and Hilferty
     ratio += _SHOWING * np.minimum(survey.distance2[row] - remote, 0)
     cells = np.zeros((len(row), len(coding.margins) - coding.n_trusted), bool)
-    return Joint(row, np.full(len(row), kinds.ROW), ratio, cells, cells)
+    return Joint.of(row, kinds.ROW, ratio, cells)
 
 
 def is_far(distance2: Array, degrees: Array) -> Array:

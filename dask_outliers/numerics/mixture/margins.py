@@ -22,6 +22,7 @@ _MOST_SCORES = 4  # of a column's levels; a row's cost grows with the square of 
 _FEW_VALUES = 10  # too few to show a shape or a spread
 _NARROW = 1e-3  # a spread this small beside the median leaves a log nothing to straighten
 _LEVEL_PRIOR = 3.0  # rows' worth of belief that a level's means are those of all rows
+_BEYOND_REACH = 0.5  # spreads past the fit's own values, within which a repair may land
 _LOG_BONUS = 0.03  # nats a row: errors multiply, so where scales fit about alike a log serves best
 
 
@@ -58,8 +59,8 @@ class Margin:
     reach: Array
 
     def point(self, values: Array) -> Array:
-        bent = values if self.bend == math.inf else twins.margins.bent(values, self.bend)
-        return (bent - self.center) / self.spread
+        bent = twins.margins.bent(np.reshape(values, (1, -1)), np.array([self.bend], float))
+        return (bent.reshape(np.shape(values)) - self.center) / self.spread
 
     def value(self, points: Array) -> Array:
         bent = points * self.spread + self.center
@@ -312,6 +313,18 @@ class Coding:
         places = (self.first_level, self.first_score, self.place)
         arrays = (*places, *np.array(by_column, float).reshape(-1, 4).T, *by_level, scores)
         return Scales._make(map(frozen, arrays))
+
+    @cached_property
+    def surroundings(self) -> Array:
+        """(2, columns): limits a little beyond the accepted values; NaN for a closed column."""
+        beyond = np.array([-1, 1]) * _BEYOND_REACH
+        return np.array([m.value(m.reach + beyond) * (1 if m.open else np.nan) for m in self.margins]).T
+
+    def points(self, values: Array, first: int) -> Array:
+        """`Margin.point` of the (columns, n) values of the columns from the `first` on."""
+        own = self._scales
+        bent = twins.margins.bent(values, own.bend[first:])
+        return (bent - own.center[first:, None]) / own.spread[first:, None]
 
     def code(self, values: Array, groups: Array) -> Coded:
         """Of (columns, n) values. A value that a closed column does not have counts as missing."""

@@ -31,6 +31,7 @@ _FIRST_GUESS = 0.01  # of the share of rows with an error; EM soon leaves it
 _STEPS = 12  # in each round of the fit; the rates then move by less than their standard errors
 _SAFETY = 2.0  # the factor by which the odds of a screened cell stay below even, at the least
 _DOUBT = 0.1  # low, as a true row that is left out of the start comes back, and an error stays in
+_SURE = 0.9  # well above the share that editing asks of a slip, which knows more rivals
 _LARGE_POWERS = np.flatnonzero(np.abs(np.log10(np.abs(kinds.FACTORS))) > 1.9)
 
 
@@ -208,6 +209,26 @@ def blame(evidence: Evidence, odds: Odds, wanted: Array) -> Array:
     place = np.where(wanted, wanted.cumsum() - 1, m)[row]
     shares = np.bincount(variable * (m + 1) + place, chance, (p + 1) * (m + 1))
     return shares.reshape(p + 1, m + 1)[:, :m]
+
+
+def sure_powers(evidence: Evidence, odds: Odds) -> tuple[Array, Array, Array]:
+    """The rows that, if wrong, surely have a power of ten in some cells; that; and (m, p) cells."""
+    singles = evidence.singles
+    joint = evidence.joint
+    n, p = evidence.away.shape
+    one, form = np.nonzero(odds.forms[:, : kinds.N_POWERS] > _SURE)
+    several = np.flatnonzero((odds.joint > _SURE / 2) & (joint.factor > 0))
+    leader = np.full(n, -1)
+    leader[joint.row[several]] = several
+    # The same cells may be weighed both as a pair and as a form.
+    same = np.flatnonzero((leader[joint.row] >= 0) & (joint.factor == joint.factor[leader[joint.row]]))
+    same = same[(joint.cells[same] == joint.cells[leader[joint.row[same]]]).all(axis=1)]
+    several = leader[np.bincount(joint.row[same], odds.joint[same], n) > _SURE]
+    return (
+        np.append(singles.row[one], joint.row[several]),
+        np.append(kinds.FACTORS[form], joint.factor[several]),
+        np.vstack([singles.variable[one, None] == np.arange(p), joint.cells[several]]),
+    )
 
 
 def form_share(evidence: Evidence, odds: Odds) -> Array:

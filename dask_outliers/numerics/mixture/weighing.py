@@ -89,7 +89,7 @@ def weigh(rows: Rows, rates: Rates, *, screen: bool) -> Evidence:
 def with_knot(evidence: Evidence, rows: Array) -> Evidence:
     """Add that some rows are wrong as a whole, since they lie in a knot."""
     cells = np.zeros((len(rows), evidence.away.shape[1]), bool)
-    knot = Joint(rows, np.full(len(rows), ROW), np.full(len(rows), _IN_KNOT), cells, cells)
+    knot = Joint.of(rows, ROW, np.full(len(rows), _IN_KNOT), cells)
     return evidence._replace(joint=joined(evidence.joint, [knot]))
 
 

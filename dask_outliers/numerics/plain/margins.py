@@ -41,8 +41,9 @@ class Scales(NamedTuple):
     scores: Array
 
 
-def bent(values: Array, bend: float) -> Array:
-    return np.arcsinh(values / bend)
+def bent(values: Array, bends: Array) -> Array:
+    straight = bends[:, None] == np.inf
+    return np.where(straight, values, np.arcsinh(values / np.where(straight, 1, bends[:, None])))
 
 
 def code(values: Array, scales: Scales, want_slopes: bool) -> tuple[Array, Array, Array]:
@@ -65,7 +66,7 @@ def code(values: Array, scales: Scales, want_slopes: bool) -> tuple[Array, Array
     bend, center, spread = (x[at, None] for x in (scales.bend, scales.center, scales.spread))
     straight = bend == np.inf
     bend = np.where(straight, 1, bend)
-    points = (np.where(straight, own, np.arcsinh(own / bend)) - center) / spread
+    points = (bent(own, scales.bend[at]) - center) / spread
     points = np.where(held[at], points.clip(-FARTHEST, FARTHEST), np.nan)
     log_slope = np.empty(0)
     if want_slopes:
