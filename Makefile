@@ -48,6 +48,7 @@ $(VENV)/.installed $(OLDEST_VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Name one: make PYTHON=python3.12 ...")'
 	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(CONSTRAINTS) --editable '.[demo,test]'
+	$(@D)/bin/python -m compileall -q dask_outliers dask_outliers_cli.py
 	touch $@
 
 $(VENV)/.docs-installed: $(VENV)/.installed

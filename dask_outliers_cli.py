@@ -3,11 +3,16 @@
 This module lies outside the package so that `--help` need not wait for pandas and dask.
 """
 
+import atexit
+import gc
+import sys
 from importlib import import_module, metadata
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
+
+_OBJECTS_PER_COLLECTION = 100_000
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -79,8 +84,23 @@ Sheet = Annotated[One, _option("NAME", "The sheet of a workbook, by name or from
 Text = Annotated[Many, _option("COLUMNS", "Columns to read as text.")]
 
 
+def _commands() -> Any:
+    """What is imported stays to the end, so looking for garbage in it would only take time."""
+    fresh = "dask_outliers" not in sys.modules and gc.isenabled()
+    if fresh:
+        gc.disable()
+    try:
+        return import_module("dask_outliers.cli.commands")
+    finally:
+        if fresh:
+            gc.freeze()
+            gc.set_threshold(_OBJECTS_PER_COLLECTION)
+            gc.enable()
+            atexit.register(gc.freeze)
+
+
 def _do(command: str, context: typer.Context) -> None:
-    commands = import_module("dask_outliers.cli.commands")
+    commands = _commands()
     flags = [name for param in context.command.params for name in param.opts if name[0] == "-"]
     raise typer.Exit(commands.main(command, context.params, flags))
 

@@ -58,6 +58,11 @@ class DataWarning(UserWarning):
     """
 
 
+def whole_percent(share: float) -> str:
+    """A share that is neither none nor all is not shown as such."""
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
 def listing(names: Iterable[object], limit: int = 8) -> str:
     """Quote names for a message, cutting a long list short."""
     quoted = [repr(name) for name in names]

@@ -118,12 +118,14 @@ def test_a_whole_fit(by):
         pd.testing.assert_frame_equal(one, other, rtol=1e-6)
 
 
-def test_a_small_run_does_not_load_the_compiler(tmp_path):
+def test_a_small_run_imports_only_what_it_needs(tmp_path):
     correlated(300, missing=0.05, errors=0.02)[0].to_csv(tmp_path / "in.csv", index=False)
     program = """
 import sys, dask_outliers_cli
 for words in ("run in.csv --out a", "score in.csv --model a/model.json --out b --fill draw"):
     assert dask_outliers_cli.app(words.split(), standalone_mode=False) == 0
-assert "numba" not in sys.modules
+assert not {"numba", "dask.dataframe", "xarray"} & set(sys.modules)
+import dask.dataframe, xarray
+assert dask.dataframe.DataFrame.outliers and xarray.Dataset.outliers
 """
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dask_outliers.accessors.frames import Outliers
+from dask_outliers.imports import once_imported
 
 __all__ = ["Outliers", "register_dask", "register_pandas", "register_xarray"]
 
@@ -35,5 +36,5 @@ def register_xarray() -> None:
 
 
 register_pandas()
-register_dask()
-register_xarray()
+once_imported("dask.dataframe", register_dask)
+once_imported("xarray", register_xarray)

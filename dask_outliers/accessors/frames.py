@@ -7,11 +7,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from dask_outliers.engine.partitions import Frame, check_frame
 from dask_outliers.fitting import fit as fitting
+from dask_outliers.imports import xr
 from dask_outliers.io.decisions import read_decisions
 from dask_outliers.methods import registry
 from dask_outliers.methods.base import Method
@@ -40,7 +40,7 @@ Codes: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
 Limits: TypeAlias = tuple[float | None, float | None]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits] | None
 UnitFactors: TypeAlias = Sequence[float] | Mapping[Any, Sequence[float]] | None
-Decisions: TypeAlias = pd.DataFrame | xr.Dataset | str | os.PathLike[str] | None
+Decisions: TypeAlias = "pd.DataFrame | xr.Dataset | str | os.PathLike[str] | None"
 Truth: TypeAlias = Hashable | Mapping[Any, Hashable] | ArrayLike
 
 

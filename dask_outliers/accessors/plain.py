@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pandas.api import types
 
 from dask_outliers.editing.statuses import STATUS
 from dask_outliers.engine.columns import Conversion, is_chunked
 from dask_outliers.errors import DataError
+from dask_outliers.imports import xr
 from dask_outliers.numerics.arrays import Array
 
 _MEANINGS = " ".join(STATUS.categories)

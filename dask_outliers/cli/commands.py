@@ -20,6 +20,7 @@ from dask_outliers.cli.tables import FILLS
 from dask_outliers.editing import statuses
 from dask_outliers.editing.treatment import MODES
 from dask_outliers.engine.partitions import schema
+from dask_outliers.engine.resources import single_threaded_blas
 from dask_outliers.errors import (
     ColumnError,
     DataError,
@@ -167,7 +168,7 @@ def _dispatch(command: str, options: Options, flags: Sequence[str]) -> None:
         return
     check_choice("outliers", options.get("outliers", "keep"), MODES)
     check_choice("fill", options.get("fill", "auto"), FILLS)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), single_threaded_blas():
         warnings.simplefilter("ignore", DataWarning)  # the summary lists them
         if command == "run":
             summary = _run(options, flags)

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from dask_outliers.cli.plan import by_reason
 from dask_outliers.data.domains import KINDS
-from dask_outliers.errors import listing
+from dask_outliers.errors import listing, whole_percent
 from dask_outliers.methods.registry import AUTO, METHODS
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -74,7 +74,7 @@ def show_summary(summary: Mapping[str, Any], out: str) -> None:
     ]:
         say(f"  {line}")
     if len(shares := summary["populations"]) > 1:
-        sizes = ", ".join(f"{share:.0%}" for share in shares)
+        sizes = ", ".join(map(whole_percent, shares))
         say(f"The file has {len(shares)} separate populations, with {sizes} of the records.")
     n_rows, n_outliers = summary["n_rows"], summary["n_outliers"]
     share = n_outliers / max(n_rows, 1)

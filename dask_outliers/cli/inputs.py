@@ -12,7 +12,7 @@ from dask_outliers.cli import allowances, arguments
 from dask_outliers.cli.results import Input
 from dask_outliers.data.dtypes import holds_numbers
 from dask_outliers.data.layout import Layout
-from dask_outliers.engine.partitions import Frame, schema
+from dask_outliers.engine.partitions import LEAST_ROWS, Frame, schema
 from dask_outliers.errors import DataWarning
 from dask_outliers.files import Place, locate, matching
 from dask_outliers.io.decisions import read_decisions
@@ -52,12 +52,13 @@ def _table(
     return table, [str(one.message) for one in caught if one.category is DataWarning]
 
 
-def _frames(stored: Stored) -> tuple[Frame, Frame]:
+def _frames(stored: Stored, options: Options) -> tuple[Frame, Frame]:
     """The parsed columns, and those with the cells as read. A small file is read just once."""
-    whole = stored.frame(list(stored.meta.columns))
-    if whole.npartitions > 1:
-        return stored.frame(stored.names), whole
-    whole = whole.persist()
+    columns = list(stored.meta.columns)
+    if len(stored.parts) > 1:
+        return stored.frame(stored.names), stored.frame(columns)
+    here = options["scheduler"] == "threads" and stored.starts[-1] <= LEAST_ROWS
+    whole = stored.whole() if here else stored.frame(columns).persist()
     return whole[stored.names], whole
 
 
@@ -89,7 +90,7 @@ def opened(options: Options, scratch: Place, model: Model | None = None) -> Inpu
     table, doubts = _table(options["file"], options, text, numbers=numbers, **given)
     stored = table.stored
     formats = Formats.asked(options["format"], stored.origin)
-    frame, whole = _frames(stored)
+    frame, whole = _frames(stored, options)
     if model is not None:
         names = [*model.layout.roles.fitted, *model.layout.roles.identity]
         frame, whole = (_spelt_as(own, names) for own in (frame, whole))
@@ -99,7 +100,7 @@ def opened(options: Options, scratch: Place, model: Model | None = None) -> Inpu
         if model is None and not options.get("columns"):  # any of these may come to be checked
             numbers = [name for name, column in schema(frame).items() if holds_numbers(column)]
         earlier, more = _table(options["previous"], options, [], numbers=numbers, **given)
-        previous = _spelt_as(_frames(earlier.stored)[0], list(frame.columns))
+        previous = _spelt_as(_frames(earlier.stored, options)[0], list(frame.columns))
         doubts += more
     return Input(
         frame=frame,

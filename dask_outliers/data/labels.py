@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pandas.api import types
 
 from dask_outliers.data.dtypes import to_floats
+from dask_outliers.imports import xr
 from dask_outliers.numerics.arrays import Array
 
 Label: TypeAlias = bool | int | float | str

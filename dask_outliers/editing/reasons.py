@@ -78,7 +78,12 @@ def _log_weights(repairs: Repairs, limits: list[Range], log_slope: Array) -> Arr
 
 
 def _ordinary(
-    rows: _Rows, predictor: Predictor, limits: list[Range], repairs: Repairs, values: Array, p_value: Array
+    rows: _Rows,
+    predictor: Predictor,
+    limits: list[Range],
+    repairs: Repairs,
+    values: Array,
+    p_value: Array,
 ) -> Array:
     """The repairs that leave a row like any other.
 
@@ -157,7 +162,9 @@ def _best_slips(
     no_slip = np.logaddexp(extreme, plain + noise.sum(axis=0))
 
     best = _winners(repairs, left, score, no_slip)
-    won = best[_ordinary(rows, predictor, limits, repairs.take(best), values[:, best], tails.of(best))]
+    won = best[
+        _ordinary(rows, predictor, limits, repairs.take(best), values[:, best], tails.of(best))
+    ]
     return repairs.take(won), values[:, won], left[:, won]
 
 

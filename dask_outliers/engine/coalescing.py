@@ -9,11 +9,11 @@ from typing import Any
 
 import dask
 import pandas as pd
-from dask.dataframe.dispatch import concat
 
 from dask_outliers.engine.partitions import Job, Partitions
 from dask_outliers.engine.progress import Progress
 from dask_outliers.engine.resources import cluster_client, free_memory
+from dask_outliers.imports import dd
 
 _CACHE_SHARE = 0.25  # of the free memory
 _MANY = 100  # partitions; fewer cost a pass under a second
@@ -34,7 +34,7 @@ def _joined(frames: list[Any]) -> pd.DataFrame | None:
     if any(frame is None for frame in frames):
         return None
     unlike = any(not frame.dtypes.equals(frames[0].dtypes) for frame in frames)
-    return concat(frames, ignore_index=True, ignore_order=unlike)
+    return dd.dispatch.concat(frames, ignore_index=True, ignore_order=unlike)
 
 
 def _is_held(frame: pd.DataFrame | None) -> bool:

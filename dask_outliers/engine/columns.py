@@ -8,8 +8,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import dask
-import dask.array as da
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
@@ -17,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 
 from dask_outliers.engine.partitions import Frame, Job, Partitions, constant
+from dask_outliers.imports import da, dd
 from dask_outliers.numerics.arrays import Array
 
 #: Makes a frame's column from an array, or the reverse.

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -28,6 +27,7 @@ from dask_outliers.engine.partitions import (
     schema,
     shared,
 )
+from dask_outliers.imports import dd
 from dask_outliers.numerics.merging import fold
 
 #: As `block_rows`: each partition is taken whole.

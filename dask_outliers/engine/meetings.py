@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -23,6 +22,7 @@ from dask_outliers.engine.maps import framed, placed
 from dask_outliers.engine.partitions import Frame, Job, Partitions, constant, schema
 from dask_outliers.engine.resources import cluster_client
 from dask_outliers.errors import DataError
+from dask_outliers.imports import dd
 from dask_outliers.numerics.arrays import Array
 
 #: Columns of every note. Rows with the same KEY meet, and RECORD tells a frame's rows apart.

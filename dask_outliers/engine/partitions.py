@@ -28,7 +28,8 @@ from dask_outliers.numerics.merging import FAN_IN, merge
 Frame: TypeAlias = Any
 T = TypeVar("T")
 
-_LEAST_ROWS = 50_000
+#: A pandas frame of no more rows is not cut up.
+LEAST_ROWS = 50_000
 _PARTS_PER_CORE = 4
 #: Whether the task at hand is one of so few that they leave cores idle.
 _spare_cores = ContextVar("spare_cores", default=False)
@@ -136,7 +137,7 @@ class Partitions:
     @classmethod
     def of_views(cls, frame: pd.DataFrame) -> tuple[Partitions, list[int]]:
         """A pandas frame cut into a few views for each core, and the offset of each."""
-        size = max(_LEAST_ROWS, -(-len(frame) // (_PARTS_PER_CORE * CPU_COUNT)))
+        size = max(LEAST_ROWS, -(-len(frame) // (_PARTS_PER_CORE * CPU_COUNT)))
         views = dict(chunks(frame, size))
         parts = [constant(view) for view in views.values()]
         return cls(parts, "threads" if len(parts) > 1 else "sync"), list(views)

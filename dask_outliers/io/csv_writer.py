@@ -33,6 +33,18 @@ def _field(text: pa.Array, dialect: Dialect, *, is_text: bool) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, f"[{re.escape(special)}]"), quoted, text)
 
 
+def _fields(column: pa.ChunkedArray, dialect: Dialect, *, is_text: bool) -> pa.Array:
+    """Each label of a coded column is looked at just once."""
+    if not pa.types.is_dictionary(column.type):
+        return _field(column.cast(pa.string()).combine_chunks(), dialect, is_text=is_text)
+    return pa.concat_arrays(
+        [
+            _field(own.dictionary.cast(pa.string()), dialect, is_text=is_text).take(own.indices)
+            for own in column.chunks
+        ]
+    )
+
+
 def _encoded(content: memoryview, dialect: Dialect) -> bytes | memoryview:
     if dialect.encoding == "utf-8":
         return content
@@ -49,18 +61,14 @@ def lines(table: pa.Table, dialect: Dialect) -> bytes | memoryview:
     if not len(table):
         return b""
     fields = [
-        _field(column.combine_chunks(), dialect, is_text=HOLDS not in (field.metadata or {}))
-        for field, column in zip(table.schema, table.cast(_as_strings(table)).columns, strict=True)
+        _fields(column, dialect, is_text=HOLDS not in (field.metadata or {}))
+        for field, column in zip(table.schema, table.columns, strict=True)
     ]
     join = pc.binary_join_element_wise
     if len(fields) == 1:  # an empty line would be no row
         fields[0] = fields[0].fill_null('""')
     fields[-1] = join(fields[-1], "", dialect.newline, null_handling="replace")
     return _encoded(buffers.content(join(*fields, dialect.sep, null_handling="replace")), dialect)
-
-
-def _as_strings(table: pa.Table) -> pa.Schema:
-    return pa.schema([field.with_type(pa.string()) for field in table.schema])
 
 
 def header(names: list[str], dialect: Dialect) -> bytes:

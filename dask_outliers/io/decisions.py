@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from dask_outliers.errors import DataError
@@ -55,7 +57,8 @@ def read_decisions(path: Location) -> pd.DataFrame:
 def holds_decisions(path: Place) -> bool:
     """Whether anything was typed into a table of edits. One that cannot be read may hold some."""
     try:
-        table = read_decisions(path)
+        parquet = path.is_dir() or form_of(path) == "parquet"
+        table: Any = open_table(path).frame if parquet else read_decisions(path)
     except DataError:
         return path.is_file() and path.size() > 0
     names = [str(name).casefold() for name in table.columns]
@@ -65,4 +68,5 @@ def holds_decisions(path: Place) -> bool:
         for own, name in zip(table.columns[first:], names[first:], strict=True)
         if name.endswith("new_value") or not name.endswith(_WRITTEN)
     ]
+    table = table[typed].compute() if parquet else table
     return any(table[name].dropna().astype(str).str.strip().ne("").any() for name in typed)

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from dask.dataframe.utils import clear_known_categories
 
 from dask_outliers.data import annex
 from dask_outliers.errors import DataError, listing
 from dask_outliers.files import Place
+from dask_outliers.imports import dd
 from dask_outliers.io.cells import TEXT, recoded
 from dask_outliers.io.layout import column_names
 from dask_outliers.io.options import Findings, Options
@@ -268,7 +268,9 @@ def read_parquet(root: Place, places: list[Place], options: Options, findings: F
         Part(sum(size for _, size in pieces), partial(_load, pieces, columns, options))
         for pieces in _partitions(files, counted, most_rows)
     )
-    meta = clear_known_categories(pd.DataFrame(_load([], columns, options, list(columns))))
+    meta = pd.DataFrame(_load([], columns, options, list(columns)))
+    if any(isinstance(dtype, pd.CategoricalDtype) for dtype in meta.dtypes):
+        meta = dd.utils.clear_known_categories(meta)
     findings.notes.append("Parquet, with its stored types.")
     levels = tuple((names[k], level) for k, level in enumerate(index.values()))
     return Stored(parts, meta, Origin("parquet", ".parquet", tuple(map(Heading, spelt))), levels)

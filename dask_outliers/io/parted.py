@@ -120,7 +120,10 @@ class PartedTable:
             return
         schemas = [table.schema for table in self._tables(parts)] or [self.empty.schema]
         schema = pa.unify_schemas(schemas, promote_options="permissive")
-        with self.place.open("wb") as file, pq.ParquetWriter(file, schema, **_encodings(schema)) as writer:
+        with (
+            self.place.open("wb") as file,
+            pq.ParquetWriter(file, schema, **_encodings(schema)) as writer,
+        ):
             for table in self._tables(parts):
                 writer.write_table(table.cast(schema))
 

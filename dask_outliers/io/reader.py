@@ -9,11 +9,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask.dataframe as dd
 from dask.utils import parse_bytes
 
 from dask_outliers.errors import DataWarning
 from dask_outliers.files import Location, Place, locate, matching
+from dask_outliers.imports import dd
 from dask_outliers.io.delimited import read_delimited
 from dask_outliers.io.excel import read_excel
 from dask_outliers.io.finding import common_form, files_of

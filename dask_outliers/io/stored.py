@@ -9,13 +9,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dask_outliers.data import annex
 from dask_outliers.errors import DataError, listing
+from dask_outliers.imports import dd
 
 #: What a column holds as it was read: typed values; text; text after a letter for each cell's
 #: type (see `tagged`); or numbers that mean something only in the file's own format.
@@ -147,6 +147,10 @@ class Stored:
                 label=f"read-{self.origin.form}",
                 enforce_metadata=False,
             )
+
+    def whole(self) -> pd.DataFrame:
+        """All the columns of a table that has one part."""
+        return _Reading(self.parts[0], 0, ())(self.meta.columns)
 
     def take(self, rows: np.ndarray) -> pd.DataFrame:
         """All the columns of some rows, by their numbers from 0."""

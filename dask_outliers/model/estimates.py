@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from dask_outliers.data.labels import coordinate, group_coordinates
 from dask_outliers.data.layout import Layout
+from dask_outliers.imports import xr
 from dask_outliers.numerics.arrays import Array
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.data.ranges import Range, ranges
 from dask_outliers.errors import DataError, listing
 from dask_outliers.files import Location
+from dask_outliers.imports import xr
 from dask_outliers.model import estimates, storage, summary
 from dask_outliers.model.detectors.base import Detector, Scores
 from dask_outliers.model.predictors import Predictor

@@ -30,6 +30,11 @@ def _module(package: str, name: str) -> Any:
     return importlib.import_module(f"{__package__}.{package}.{name}")
 
 
+def plain(name: str) -> Any:
+    """The numpy twin, whichever is in use."""
+    return _module("plain", name)
+
+
 def __getattr__(name: str) -> Any:
     if name not in ("classes", "gaussian", "margins", "normals", "runs", "tails"):
         raise AttributeError(name)

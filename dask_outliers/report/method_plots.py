@@ -100,5 +100,5 @@ def tree(model: Model, *, group: Any = None) -> Figure:
     axes.set_axis_off()
     more = " (+ has further splits)" * bool(height < model.tree.n_leaves[position])
     title = f"Tree{which}, with the typical {style.short(variable.name)}{more}"
-    axes.set_title(title, loc="left", fontsize=11)
+    style.title(axes, title)
     return figure

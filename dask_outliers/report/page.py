@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import io
 import os
 from collections.abc import Sequence
 from datetime import date
@@ -162,12 +161,11 @@ def _records(found: Findings, names: list[str]) -> list[dict[str, Any]]:
 
 def _pictures(aggregates: Summary, model: Model) -> tuple[dict[str, str], list[str]]:
     """The plots as data addresses, and the titles of those that would make the page too large."""
-    from dask_outliers.report import plots
+    from dask_outliers.report import plots, style
 
     pictures, left_out, room = {}, [], MAX_PLOT_BYTES
     for title, figure in plots.overview(aggregates, model).items():
-        figure.savefig(png := io.BytesIO(), format="png", dpi=130)
-        encoded = base64.b64encode(png.getvalue()).decode()
+        encoded = base64.b64encode(style.png(figure, dpi=130)).decode()
         if len(encoded) > room:
             left_out.append(title)
         else:

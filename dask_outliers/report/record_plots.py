@@ -18,7 +18,7 @@ from scipy import special
 from dask_outliers.data.roles import Variable, as_names
 from dask_outliers.editing.examination import Examination
 from dask_outliers.editing.statuses import EDITED
-from dask_outliers.errors import check_choice
+from dask_outliers.errors import check_choice, whole_percent
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.distributions import uniforms
@@ -101,7 +101,7 @@ def cells(summary: Summary, model: Model) -> Figure:
     title = "Suspect cells"
     if len(states) < summary.n_outliers:
         title += f": the top {len(states)} of {summary.n_outliers:,} outliers"
-    axes.set_title(title, loc="left", fontsize=11)
+    style.title(axes, title)
     used = [item for state, item in enumerate(_STATES.items()) if state in states]
     patches = [Patch(facecolor=colour, edgecolor=style.GREY) for _, colour in used]
     style.legend(axes, patches, [name for name, _ in used])
@@ -138,7 +138,7 @@ def missing(summary: Summary, model: Model) -> Figure:
     if outside.any():
         bars.append(above.bar(x, outside, bottom=absent, color=style.ORANGE))
     style.legend(above, bars, ["missing", "not applicable"][: len(bars)])
-    above.set_title("Cells without a value", loc="left", fontsize=11)
+    style.title(above, "Cells without a value")
     above.yaxis.set_major_formatter(PercentFormatter(1))
     above.tick_params(bottom=False, labelsize=8)
     above.spines[["top", "right"]].set_visible(False)
@@ -146,7 +146,7 @@ def missing(summary: Summary, model: Model) -> Figure:
     _grid(
         below, patterns[common], [style.PALE, style.BLUE], [model.columns[j] for j in shown], rows
     )
-    below.set_title(title, loc="left", fontsize=11)
+    style.title(below, title)
     below.set_ylabel("Share of records")
     return figure
 
@@ -244,7 +244,7 @@ def _accepted(summary: Summary, model: Model) -> dict[str, tuple[Array, dict[str
         return {name: (np.ones(len(rows), bool), style.ACCEPTED)}
     own = model.detector.population_of(model, Examination(model, rows).deduced.columns)
     return {
-        f"population {i} ({share:.0%})": (own == i, style.population(i))
+        f"population {i} ({whole_percent(share)})": (own == i, style.population(i))
         for i, share in enumerate(sizes)
     }
 
@@ -262,12 +262,11 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
         bad.insert(0, np.append(drawn.positions, top.positions[rest]) + 1.0)
     n = len(chosen) - 1
     figure = style.sheet(max(7, 2.2 * n), max(4.8, 2.1 * n))
-    panels, outlined = figure.subplots(n, n, squeeze=False), False
-    for (row, i), axes in np.ndenumerate(panels):
+    grid = figure.add_gridspec(n, n)
+    outlined = False
+    for row, i in zip(*np.tril_indices(n), strict=True):
         j = row + 1
-        if i > row:
-            axes.remove()
-            continue
+        axes = figure.add_subplot(grid[row, i])
         for own, look in accepted.values():
             axes.plot(good[i][own], good[j][own], alpha=0.35, markeredgewidth=0, **look)
         axes.plot(bad[i], bad[j], markeredgewidth=0.9, **style.FLAGGED)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
@@ -32,6 +33,17 @@ class Sheet(Figure):
         picture = io.BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()
+
+
+def png(figure: Figure, dpi: int) -> bytes:
+    """Drawn just once, where `savefig` would also draw it to lay it out."""
+    canvas = FigureCanvasAgg(figure)
+    figure.set_dpi(dpi)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine("none")
+    canvas.print_png(picture := io.BytesIO(), pil_kwargs={"compress_level": 3})
+    return picture.getvalue()
 
 
 def sheet(width: float = 7.0, height: float = 4.4) -> Figure:
@@ -76,9 +88,14 @@ def plain(axis: Axis, ticks: int = 6, *, integer: bool = False) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def label(axes: Axes, title: str, x: str, y: str, *, whole_x: bool = False) -> None:
+def title(axes: Axes, words: str) -> None:
+    """At a set height, which saves measuring all the labels."""
+    axes.set_title(words, loc="left", fontsize=11, y=1)
+
+
+def label(axes: Axes, words: str, x: str, y: str, *, whole_x: bool = False) -> None:
     """Name a panel whose axes are both numeric."""
-    axes.set_title(title, loc="left", fontsize=11)
+    title(axes, words)
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     plain(axes.xaxis, integer=whole_x)

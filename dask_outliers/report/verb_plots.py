@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from dask_outliers.engine.partitions import Frame
 from dask_outliers.errors import check_choice
+from dask_outliers.imports import xr
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.report import style
@@ -79,7 +79,7 @@ def sensitivity(
         axes.set_xticks(range(columns), [f"{value:g}" for value in grid["lam"].to_numpy()])
         axes.set_yticks(range(rows), [f"{value:g}" for value in grid["delta"].to_numpy()])
         axes.set(xlabel="lam", ylabel="delta")
-        axes.set_title(title, loc="left", fontsize=11)
+        style.title(axes, title)
     doubt = " (* not converged)" * (not grid["converged"].all())
     figure.suptitle(f"The contaminated normal under other settings{doubt}", fontsize=11)
     return figure

@@ -102,9 +102,11 @@ def find_skips(roles: Roles, frame: pd.DataFrame, cells: Cells) -> list[Skip]:
     blanks = cells.missing[: len(roles.variables)]
     targets = np.flatnonzero((blanks.sum(axis=1) >= _LEAST_ROWS) & ~blanks.all(axis=1)).tolist()
     drivers = list(_drivers(roles, frame, cells)) if targets else []
+    drivers = [each for each in drivers if len(each.labels) > 1]
     skips = []
     for target in targets:
-        others = [each for each in drivers if each.name != roles.columns[target]]
+        name = roles.variables[target].name
+        others = [each for each in drivers if each.name != name]
         rows = np.ones(len(cells), bool)
         for _ in range(_MOST_SKIPS):
             found = [each for x in others for each in _skip(target, x, blanks[target], rows)]

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.data.dtypes import check_numbers
 from dask_outliers.data.labels import coordinate, group_coordinates
@@ -23,6 +22,7 @@ from dask_outliers.editing.expected_errors import counted
 from dask_outliers.editing.statuses import names as status_names
 from dask_outliers.engine.maps import reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, check_frame, schema
+from dask_outliers.imports import xr
 from dask_outliers.model.model import Model
 from dask_outliers.numerics.arrays import HUGE, Array
 

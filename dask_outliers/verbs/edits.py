@@ -97,9 +97,7 @@ def _before_and_after(exam: Examination) -> tuple[Scores, Scores]:
     np.copyto(amounts[: len(treated.new)], treated.new, where=treated.status == statuses.EDITED)
     after = Verdict(model, model.layout.revised(cells, amounts)).deduced
     flagged = exam.deduced.take(np.flatnonzero(exam.flagged))
-    one, other = (
-        detector.measured(model, own.values, own.groups) for own in (flagged, after)
-    )
+    one, other = (detector.measured(model, own.values, own.groups) for own in (flagged, after))
     return one, other
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from pandas.api import types
 
 from dask_outliers.data.dtypes import (
@@ -24,6 +23,7 @@ from dask_outliers.editing.examination import Examination
 from dask_outliers.engine.maps import reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import DataError, nearest
+from dask_outliers.imports import xr
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
 from dask_outliers.numerics.arrays import Array, ratio

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.data.dtypes import check_free, check_numbers, to_floats
 from dask_outliers.data.labels import Key, group_coordinates
@@ -25,6 +24,7 @@ from dask_outliers.engine import lumping
 from dask_outliers.engine.maps import RowMap, reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
 from dask_outliers.errors import DataError, check_choice, listing
+from dask_outliers.imports import xr
 from dask_outliers.numerics import robust_total
 from dask_outliers.numerics.arrays import HUGE, Array, outer
 from dask_outliers.numerics.merging import Stacked

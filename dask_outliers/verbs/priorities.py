@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.data.dtypes import check_free
 from dask_outliers.data.layout import chunks
 from dask_outliers.editing.expected_errors import ExpectedErrors
 from dask_outliers.engine.maps import WHOLE, RowMap, reduce_placed_rows, reduce_rows
 from dask_outliers.engine.partitions import Frame, Job, schema
+from dask_outliers.imports import xr
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model
 from dask_outliers.numerics import selection

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.editing.examination import Examination
 from dask_outliers.editing.statuses import EDITED
@@ -18,6 +17,7 @@ from dask_outliers.errors import DataError
 from dask_outliers.fitting.fit import opened, warn
 from dask_outliers.fitting.history import linked
 from dask_outliers.fitting.reduction import Reduction
+from dask_outliers.imports import xr
 from dask_outliers.methods.base import check_between
 from dask_outliers.methods.contaminated import ContaminatedNormal, fit_mixture
 from dask_outliers.methods.registry import resolve

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 
 _BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)|(?<=\d)(?=[A-Za-z])")
@@ -26,6 +27,7 @@ SIZE = re.compile(
 )
 
 
+@functools.lru_cache(maxsize=4096)
 def words(name: str) -> str:
     """A name in lower case, with a space wherever a word or a number begins."""
     return re.sub(r"[\W_]+", " ", _BREAK.sub(" ", name)).lower().strip()

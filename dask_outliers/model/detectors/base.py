@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
-import xarray as xr
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.layout import Layout
+from dask_outliers.imports import xr
 from dask_outliers.model.storage import storable
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.deletes import suggested_deletes

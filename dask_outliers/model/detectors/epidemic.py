@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from dask_outliers.imports import xr
 from dask_outliers.model.detectors.base import Detector, Scores
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model

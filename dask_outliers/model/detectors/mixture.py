@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from dask_outliers.errors import whole_percent
+from dask_outliers.imports import xr
 from dask_outliers.model.detectors.base import LEADS, Detector, Scores
 from dask_outliers.model.detectors.cellwise import ranked_by_blame
 from dask_outliers.model.estimates import labelled
@@ -223,7 +224,7 @@ class MixtureDetector(Detector):
         }
 
     def facts(self, model: Model) -> dict[str, str]:
-        shares = ", ".join(f"{share:.0%}" for share in self.separate.share)
+        shares = ", ".join(map(whole_percent, self.separate.share))
         return {
             "parameters": f"mixtures={self.classes.n_members}, classes={self.classes.sizes[-1]}, "
             f"error_rate={self.mixture.by_kind[-1].sum():.4g}",

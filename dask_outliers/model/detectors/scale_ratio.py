@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dask_outliers.data.labels import coordinate
 from dask_outliers.data.layout import shown
+from dask_outliers.imports import xr
 from dask_outliers.model.detectors.base import Scores
 from dask_outliers.model.detectors.distance import DistanceDetector
 from dask_outliers.model.model import Model

@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.layout import Layout, shown
 from dask_outliers.errors import listing
+from dask_outliers.imports import xr
 from dask_outliers.model.detectors.base import Detector, Scores
 from dask_outliers.model.estimates import labelled
 from dask_outliers.model.model import Model

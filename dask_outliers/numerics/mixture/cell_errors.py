@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dask_outliers.numerics import twins
 from dask_outliers.numerics.arrays import Array, row_counts
 from dask_outliers.numerics.mixture import evidence as kinds
 from dask_outliers.numerics.mixture.classes import LEVEL_ROWS, Survey
@@ -57,7 +56,7 @@ def _predicted(rows: Rows, row: Array, column: Array, others: Coded) -> _Predict
         off = np.abs(points[some] - middle[some, None]) / spread[some, None]
         useful = off < np.clip(off[:, :1] - _NEARER, _EXTREME_START, _REACH)
         useful[:, 0] = True
-        found = twins.classes.densities(laws, df[some], points[some], useful)
+        found = classes.densities(laws, df[some], points[some], useful)
         np.copyto(density[some], found, where=useful)
     constant = special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(df * np.pi) / 2
     i, slip = np.nonzero(density[:, 1:] > NEVER)

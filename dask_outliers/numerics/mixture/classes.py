@@ -18,6 +18,7 @@ from dask_outliers.numerics.mixture.margins import Coded, Coding
 LEVEL_ROWS = 2.0
 _CHUNK_CELLS = 1 << 18  # rows times classes: arrays of that size stay in cache
 _STEADY_ROWS = 10_000  # in a smaller file a short cut saves under a second
+_WIDE = 160  # points
 _UNSENT = ("_tables", "first_member")  # cached, and quicker to compute again than to send
 
 
@@ -185,13 +186,18 @@ class Classes:
         parameters = (self.share, self.center, self.scatter, self.chances)
         return Tables.of(*parameters, self.n_scores, self.first, self.n_members, self.df)
 
+    @property
+    def _kernels(self) -> Any:
+        """With so many points a group has one class, and products of matrices do best."""
+        return twins.plain("classes") if self.center.shape[1] > _WIDE else twins.classes
+
     def expect(self, rows: Coded, weights: Array) -> Statistics:
         """The E-step, under a weight for each row, or for each row and member."""
         by_member = np.broadcast_to(weights.T, (self.n_members, len(weights))).T
-        return Statistics(*twins.classes.expect(rows, by_member, self._tables))
+        return Statistics(*self._kernels.expect(rows, by_member, self._tables))
 
     def survey(self, rows: Coded, *, cells: bool = False) -> Survey:
-        return Survey(*twins.classes.survey(rows, self._tables, cells))
+        return Survey(*self._kernels.survey(rows, self._tables, cells))
 
     def chunks(self, n_rows: int, depth: int = 1) -> Iterator[slice]:
         """Stretches of rows that are short enough for `condition`, with `depth` values a class."""
@@ -200,9 +206,13 @@ class Classes:
 
     def condition(self, rows: Coded, targets: Array, width: int = 1) -> Conditional:
         """Of `width` points of each row that are gaps. The weights of a row add up to 1."""
-        found = twins.classes.condition(rows, targets, self._tables, width)
+        found = self._kernels.condition(rows, targets, self._tables, width)
         return Conditional(*map(_of_all_members, (*found, self._tables.of_rows(rows.groups))))
 
     def predict(self, rows: Coded, targets: Array) -> Laws:
         """Of a continuous gap in each row."""
-        return Laws(*twins.classes.predict(rows, targets, self._tables))
+        return Laws(*self._kernels.predict(rows, targets, self._tables))
+
+    def densities(self, laws: Laws, df: Array, points: Array, wanted: Array) -> Array:
+        """See `kernels.classes.densities`."""
+        return self._kernels.densities(laws, df, points, wanted)

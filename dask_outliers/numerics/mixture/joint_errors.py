@@ -16,6 +16,7 @@ from dask_outliers.numerics.mixture.evidence import Joint, Rows, log_ramp
 
 #: Conditional scales: a row has a second error, or a swap, only if a cell is this far off.
 GROSS = 3.0
+_BY_CHANCE = 0.1  # the share of ordinary rows that may have such a cell
 _PARTNERS = 12  # cells that the worst one is swapped with, the likeliest first
 _SWAP_RAMP = (0.0, 4.5)  # a swap shows once it gains the log density of a cell 3 scales off
 _FAR_POINT = 8.0  # spreads from its median: no repair puts a value there
@@ -39,12 +40,17 @@ class _Repairs(NamedTuple):
     factor: Array
 
 
+def gross_bar(n_variables: int) -> float:
+    """`GROSS`, or more among so many cells that most rows would have one as far off by chance."""
+    return max(GROSS, float(-special.ndtri(_BY_CHANCE / 2 / n_variables)))
+
+
 def _pairs(rows: Rows, row: Array, top: Array, base: Array, forms: Array) -> Joint:
     """The worst cell is wrong, and so is the one that is worst without it."""
     k = rows.coding.n_trusted
     classes = rows.classes
     away = rows.away(classes.survey(rows.without(row, k + top), cells=True))
-    kept = away.max(axis=1, initial=0) > GROSS
+    kept = away.max(axis=1, initial=0) > gross_bar(away.shape[1])
     row = row[kept]
     top = top[kept]
     away = away[kept]
@@ -166,7 +172,7 @@ def is_far(distance2: Array, degrees: Array) -> Array:
 def joint_errors(rows: Rows, survey: Survey, away: Array, degrees: Array, forms: Array) -> Joint:
     """`forms` are the shares of the forms of an error in one cell."""
     base = survey.log_density
-    gross = np.flatnonzero(away.max(axis=1) > GROSS)
+    gross = np.flatnonzero(away.max(axis=1) > gross_bar(away.shape[1]))
     top = away[gross].argmax(axis=1)
     far = np.flatnonzero(is_far(survey.distance2, degrees))
     repairs = [_swaps(rows, gross, top), *_rescalings(rows, np.union1d(far, gross))]

@@ -318,7 +318,9 @@ class Coding:
     def surroundings(self) -> Array:
         """(2, columns): limits a little beyond the accepted values; NaN for a closed column."""
         beyond = np.array([-1, 1]) * _BEYOND_REACH
-        return np.array([m.value(m.reach + beyond) * (1 if m.open else np.nan) for m in self.margins]).T
+        return np.array(
+            [m.value(m.reach + beyond) * (1 if m.open else np.nan) for m in self.margins]
+        ).T
 
     def points(self, values: Array, first: int) -> Array:
         """`Margin.point` of the (columns, n) values of the columns from the `first` on."""

@@ -221,7 +221,9 @@ def sure_powers(evidence: Evidence, odds: Odds) -> tuple[Array, Array, Array]:
     leader = np.full(n, -1)
     leader[joint.row[several]] = several
     # The same cells may be weighed both as a pair and as a form.
-    same = np.flatnonzero((leader[joint.row] >= 0) & (joint.factor == joint.factor[leader[joint.row]]))
+    same = np.flatnonzero(
+        (leader[joint.row] >= 0) & (joint.factor == joint.factor[leader[joint.row]])
+    )
     same = same[(joint.cells[same] == joint.cells[leader[joint.row[same]]]).all(axis=1)]
     several = leader[np.bincount(joint.row[same], odds.joint[same], n) > _SURE]
     return (
