@@ -9,10 +9,11 @@ the estimate it is the fixed point of the whole file, with no trace of the sampl
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from dask_outliers.engine.partitions import Job, Partitions
+from dask_outliers.engine.partitions import side_by_side
 from dask_outliers.engine.source import Source
 from dask_outliers.numerics.arrays import Array
 from dask_outliers.numerics.block import Block, Rows
@@ -23,10 +24,12 @@ from dask_outliers.numerics.merging import merge
 #: One step of an iteration, taken over any rows with one call of their `reduce`.
 Step = Callable[[Rows, Estimate], Estimate]
 
+T = TypeVar("T")
+
 _PASS_TOLERANCE = 1e-6  # on the last pass's change; the error that it leaves is far smaller
 _WARM_TOLERANCE = 1e-5
 _INNER_STEPS = 60
-_SHARD_GROUPS = 256
+SHARD_GROUPS = 256
 
 
 def on_block(step: Step, block: Block) -> Callable[[Estimate, Array], Estimate]:
@@ -41,23 +44,26 @@ def on_block(step: Step, block: Block) -> Callable[[Estimate, Array], Estimate]:
     return local
 
 
-def in_shards(work: Callable[[Block, Array], Solution], block: Block) -> Solution:
-    """Solve for many groups in memory, a few at a time on every core.
+def by_shard(work: Callable[..., T], *blocks: Block) -> list[T]:
+    """Work on many groups in memory, a few at a time on every core.
 
-    `work` takes the rows of some groups and their numbers. A shard stays in cache through all its
-    steps, and waits for no slow group but its own.
+    `work` takes the numbers of some groups, and their rows of each block. A shard stays in cache
+    through all its steps, and waits for no slow group but its own.
     """
-    if block.n_groups <= _SHARD_GROUPS:
-        return work(block, np.arange(block.n_groups))
+    n_groups = blocks[0].n_groups
+    if n_groups <= SHARD_GROUPS:
+        return [work(np.arange(n_groups), *blocks)]
 
-    def shard(first: int) -> Solution:
-        last = min(first + _SHARD_GROUPS, block.n_groups)
-        return work(block.of_groups(first, last), np.arange(first, last))
+    def shard(first: int) -> T:
+        last = min(first + SHARD_GROUPS, n_groups)
+        return work(np.arange(first, last), *(block.of_groups(first, last) for block in blocks))
 
-    firsts = range(0, block.n_groups, _SHARD_GROUPS)
-    estimates, converged, n_iter = zip(
-        *Partitions(firsts, "threads").map(Job(shard)).gather(), strict=True
-    )
+    return side_by_side(shard, range(0, n_groups, SHARD_GROUPS))
+
+
+def in_shards(work: Callable[..., Solution], *blocks: Block) -> Solution:
+    """`by_shard`, for work that solves."""
+    estimates, converged, n_iter = zip(*by_shard(work, *blocks), strict=True)
     return Solution(merge(estimates), np.concatenate(converged), max(n_iter))
 
 

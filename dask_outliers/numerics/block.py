@@ -185,6 +185,39 @@ class Block:
             self.n_covariates,
         )
 
+    @classmethod
+    def of_shards(cls, shards: Sequence[Block]) -> Block:
+        """The inverse of `of_groups`."""
+        if len(shards) == 1:
+            return shards[0]
+        rows = np.cumsum([0, *map(len, shards)])
+        groups = np.cumsum([0, *(shard.n_groups for shard in shards)])
+        moved = [
+            (
+                own.values,
+                own.weights,
+                own.rows,
+                own.starts[:-1] + row,
+                own.run_group + g,
+                own.run_observed,
+            )
+            for own, row, g in zip(shards, rows, groups, strict=False)
+        ]
+        values, weights, numbers, starts, run_group, observed = (
+            np.concatenate(field, axis=-1) for field in zip(*moved, strict=True)
+        )
+        starts = np.append(starts, rows[-1])
+        return cls(
+            values,
+            weights,
+            numbers,
+            starts,
+            run_group,
+            observed,
+            int(groups[-1]),
+            shards[0].n_covariates,
+        )
+
     def shifted(self, origin: Array) -> Block:
         """The same rows, measured from each group's `origin`."""
         return replace(self, values=self.values - origin.T.take(self.groups, axis=1))

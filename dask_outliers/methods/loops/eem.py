@@ -6,31 +6,59 @@ and the loop runs on the driver. Where nearly every row has its own, the loop ta
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from dask_outliers.engine.solve import in_shards, on_block
+from dask_outliers.engine.solve import SHARD_GROUPS, by_shard, in_shards, on_block
 from dask_outliers.engine.source import Source
 from dask_outliers.numerics.arrays import Array, outer
 from dask_outliers.numerics.block import Block, Rows
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.fixed_point import TOLERANCE, Solution, fixed_point
 from dask_outliers.numerics.gaussian import compress, expected_moments
+from dask_outliers.numerics.merging import merge
 
 #: The most cells that a summary of the file may bring to the driver.
 SUMMARY_CELLS = 30_000_000
 
 
-class Patterns:
-    """Moments per group and pattern, held as a few points that have them; a mergeable value."""
+def merged(*blocks: Block) -> Block:
+    """`Block.merge`, a few groups at a time."""
+    return Block.of_shards(by_shard(lambda _, *parts: merge(parts), *blocks))
 
-    def __init__(self, block: Block, weights: Array, origin: Array) -> None:
-        self.points = compress(block, weights, origin)
+
+def _compressed(_: Array, *parts: Block) -> Block:
+    points = merge(parts)
+    return compress(points, points.weights, np.zeros((points.n_groups, len(points.values))))
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Moments per group and pattern, held as a few points that have them; a mergeable value.
+
+    Among many small groups few patterns meet, so that sorting them together pays only at the end.
+    """
+
+    parts: tuple[Block, ...]
+
+    @classmethod
+    def of(cls, block: Block, weights: Array, origin: Array) -> Patterns:
+        return cls((compress(block, weights, origin),))
+
+    @cached_property
+    def points(self) -> Block:
+        if len(self.parts) == 1:
+            return self.parts[0]
+        return Block.of_shards(by_shard(_compressed, *self.parts))
 
     def merge(self, others: list[Patterns]) -> Patterns:
-        points = self.points.merge([other.points for other in others])
-        return Patterns(points, points.weights, np.zeros((points.n_groups, len(points.values))))
+        whole = Patterns(tuple(part for each in (self, *others) for part in each.parts))
+        cells = sum(part.values.size for part in whole.parts)
+        if whole.parts[0].n_groups > SHARD_GROUPS and cells <= 2 * SUMMARY_CELLS:
+            return whole
+        return Patterns((whole.points,))
 
 
 def patterns_fit(source: Source) -> bool:
@@ -70,7 +98,7 @@ def eem(
     shrink = np.zeros(len(start)) if ridge is None else ridge
     going = np.ones(len(start), bool) if active is None else active
 
-    def work(block: Block, own: Array) -> Solution:
+    def work(own: Array, block: Block) -> Solution:
         step = on_block(lambda rows, at: ridged(eem_step(rows, at), shrink[own]), block)
         first = start if len(own) == len(start) else start.take(own)
         return fixed_point(step, first, max_iter=max_iter, tolerance=tolerance, active=going[own])
@@ -85,4 +113,4 @@ def eem_on_patterns(patterns: Patterns, start: Estimate, origin: Array, max_iter
 
 
 def all_patterns(block: Block, origin: Array) -> Patterns:
-    return Patterns(block, block.weights, origin)
+    return Patterns.of(block, block.weights, origin)

@@ -27,7 +27,7 @@ def _ordinary(block: Block, raw: Estimate, cutoffs: Array) -> Array:
 
 
 def _patterns(block: Block, raw: Estimate, cutoffs: Array) -> Patterns:
-    return Patterns(block, block.weights * _ordinary(block, raw, cutoffs), raw.center)
+    return Patterns.of(block, block.weights * _ordinary(block, raw, cutoffs), raw.center)
 
 
 def _point_moments(block: Block, at: Estimate, corrections: Array) -> Moments:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dask_outliers.engine.solve import on_block
+from dask_outliers.engine.solve import by_shard, on_block
 from dask_outliers.methods.loops.eem import eem
 from dask_outliers.numerics.arrays import Array, ratio
 from dask_outliers.numerics.block import Block, Rows
@@ -52,6 +52,11 @@ def residuals(block: Block) -> Array:
 
 def ranking(block: Block, start: str) -> tuple[Array, Array]:
     """Each row's mean squared deviation over its observed cells; and each group's medians."""
+    ranks, medians = zip(*by_shard(lambda _, own: _ranking(own, start), block), strict=True)
+    return np.concatenate(ranks), np.concatenate(medians)
+
+
+def _ranking(block: Block, start: str) -> tuple[Array, Array]:
     if start == "mahalanobis":
         fit = eem(block, independent(block), max_iter=50, tolerance=1e-4).estimate
         medians = quantile(block, block.values, 0.5)

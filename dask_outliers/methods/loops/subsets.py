@@ -16,7 +16,14 @@ import numpy as np
 
 from dask_outliers.engine.solve import refine
 from dask_outliers.engine.source import Source
-from dask_outliers.methods.loops.eem import SUMMARY_CELLS, Patterns, eem, patterns_fit, ridged
+from dask_outliers.methods.loops.eem import (
+    SUMMARY_CELLS,
+    Patterns,
+    eem,
+    merged,
+    patterns_fit,
+    ridged,
+)
 from dask_outliers.numerics import kernels
 from dask_outliers.numerics.arrays import Array, choose, ratio
 from dask_outliers.numerics.block import Block, Rows
@@ -176,7 +183,7 @@ def _digest(
     block = _of_groups(block, wanted)
     reach, width = _reach(block, estimate, cutoffs, measure), block.lookup(margin)
     core = reach * width < 1
-    patterns = Patterns(block, block.weights * core, estimate.center)
+    patterns = Patterns.of(block, block.weights * core, estimate.center)
     return patterns, tally_of(block, core), block.select(~core & (reach <= width))
 
 
@@ -225,7 +232,7 @@ def _by_digest(
         n_iter += 1
         near = compress(border, border.weights * inside, np.zeros_like(origin))
         points = _of_groups(points, active)
-        fit = fit_subset(points.merge([near]), tally, estimate, active, rough=False)
+        fit = fit_subset(merged(points, near), tally, estimate, active, rough=False)
         estimate, converged = fit.estimate, np.where(active, fit.converged, converged)
         moved = _reach(border, estimate, table(tally[_SIZE]), measure) <= 1
         inside = np.where(border.lookup(active), moved, inside)
