@@ -1,6 +1,6 @@
 """Fits and whole runs on Parquet files too large to treat casually, each in a process of its own.
 
-    python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [small] [--folder DIR]
+    python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [cluster] [small] [--folder DIR]
 
 The files need up to 12 GB in a temporary folder, and are deleted afterwards. Linux only.
 """
@@ -8,12 +8,14 @@ The files need up to 12 GB in a temporary folder, and are deleted afterwards. Li
 from __future__ import annotations
 
 import argparse
+import filecmp
 import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import timeit
 from collections.abc import Callable, Iterator
@@ -28,6 +30,7 @@ from harness import COLUMNS, print_table, survey
 Row = dict[str, str]
 PART_ROWS = 500_000
 COMMAND = str(Path(sys.executable).with_name("dask-outliers"))
+RULES = "x0 <= 4.5\nx1 - x2 <= 4\nx3 + x4 >= -8\nif (x5 > 3) x6 > -1\n"
 # A process starts with its parent's peak memory, so each command gets a small parent.
 WATCHER = """
 import resource, subprocess, sys, time
@@ -68,11 +71,15 @@ def timed_fit(path: str, method: str, options: dict[str, Any], workers: int) -> 
         Client(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     frame = dd.read_parquet(path)
     survey(100_000, 0.05)[0].pipe(dd.from_pandas, npartitions=4).outliers.fit(method, weights="w")
+    if options.pop("in_memory", False):
+        frame = frame.persist()
     start = time.perf_counter()
     frame.sum().compute()
-    scanned = time.perf_counter()
-    model = frame.outliers.fit(method, weights="w", cache=False, **options)
-    return {"scan": scanned - start, "fit": time.perf_counter() - scanned, "passes": model.n_passes}
+    scanned, worked = time.perf_counter(), time.process_time()
+    model = frame.outliers.fit(method, weights="w", **{"cache": False} | options)
+    seconds = time.perf_counter() - scanned
+    cores = (time.process_time() - worked) / seconds
+    return {"scan": scanned - start, "fit": seconds, "passes": model.n_passes, "cores": cores}
 
 
 def fit(work: str, path: Path, method: str, workers: int = 0, **options: Any) -> Row:
@@ -84,6 +91,7 @@ def fit(work: str, path: Path, method: str, workers: int = 0, **options: Any) ->
         "Seconds": f"{found['fit']:.1f}",
         "Scans": f"{found['fit'] / found['scan']:.1f}",
         "Passes": str(found["passes"]),
+        "Cores busy": "" if workers else f"{found['cores']:.1f}",
         "Peak GB": "" if workers else f"{peak:.2f}",
     }
 
@@ -97,16 +105,18 @@ def fits(folder: Path) -> Iterator[Row]:
 def groups(folder: Path) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     path = write(folder / "groups", 10, lambda f: f.assign(g=rng.integers(5000, size=len(f))))
-    yield fit("5 M rows, 1 group", path, "bacon-eem", columns=COLUMNS)
-    yield fit("5 M rows, 5,000 groups", path, "bacon-eem", columns=COLUMNS, by="g")
+    for method in ("bacon-eem", "mixture"):
+        yield fit("5 M rows, 1 group", path, method, columns=COLUMNS)
+        yield fit("5 M rows, 5,000 groups", path, method, columns=COLUMNS, by="g")
 
 
 def shapes(folder: Path) -> Iterator[Row]:
     frame, rng = survey(5_000_000, 0.05)[0], np.random.default_rng(0)
     frame.to_parquet(folder / "one.parquet", index=False, row_group_size=len(frame))
     yield fit("5 M rows in 1 partition", folder / "one.parquet", "bacon-eem")
+    yield fit("the same, held in memory", folder / "one.parquet", "bacon-eem", in_memory=True)
     dd.from_pandas(frame, npartitions=5000).to_parquet(folder / "many", write_index=False)
-    yield fit("5 M rows in 5,000 files", folder / "many", "bacon-eem")
+    yield fit("5 M rows in 5,000 files", folder / "many", "bacon-eem", cache="auto")
     values = rng.standard_normal((200_000, 100)) + rng.standard_normal((200_000, 1))
     wide = pd.DataFrame(values).mask(rng.random(values.shape) < 0.1).add_prefix("x").assign(w=1.0)
     dd.from_pandas(wide, npartitions=8).to_parquet(folder / "wide", write_index=False)
@@ -117,35 +127,54 @@ def workers(folder: Path) -> Iterator[Row]:
     path = write(folder / "workers", 40)
     for count in (1, 2):
         yield fit(f"20 M rows, {count} of 2 worker processes", path, "bacon-eem", workers=count)
-    tiny = dd.from_pandas(survey(100_000, 0.05)[0], npartitions=1000)
-    tiny.to_parquet(folder / "tiny", write_index=False)
-    yield fit("1,000 files of 100 rows, 2 processes", folder / "tiny", "bacon-eem", workers=2)
 
 
 def run(folder: Path) -> Iterator[Row]:
     if shutil.disk_usage(folder).free < 12e9:
         raise SystemExit(f"{folder} needs 12 GB free. Name another with --folder.")
-    for n_parts in (20, 200):
+    (rules := folder / "rules.txt").write_text(RULES)
+    options = ["--weights", "w", "--rules", str(rules)]
+    for n_parts in (1, 20, 200):  # the first only compiles
         path, out = write(folder / f"in{n_parts}", n_parts, lambda f: f.round(2)), folder / "out"
-        seconds, peak, _ = child([COMMAND, "run", str(path), "--out", str(out), "--weights", "w"])
+        seconds, peak, _ = child([COMMAND, "run", str(path), "--out", str(out), *options])
         page = (out / "report.html").stat().st_size / 1e6
         shutil.rmtree(out)
-        work = f"`dask-outliers run`, {n_parts * PART_ROWS // 10**6} M rows; report {page:.1f} MB"
-        yield {"Work": work, "Seconds": f"{seconds:.0f}", "Peak GB": f"{peak:.2f}"}
+        work = f"`run` with rules, {n_parts * PART_ROWS // 10**6} M rows; report {page:.1f} MB"
+        if n_parts > 1:
+            yield {"Work": work, "Seconds": f"{seconds:.0f}", "Peak GB": f"{peak:.2f}"}
+
+
+def on_cluster(path: Path, out: Path, n_workers: int, kill_after: float | None = None) -> float:
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=n_workers, threads_per_worker=1, **local) as cluster:
+        command = [COMMAND, "run", "--weights", "w", "--scheduler", cluster.scheduler_address]
+        child([*command, str(path / "[01].parquet"), "--out", str(out)])  # workers load the kernels
+        if kill_after:
+            threading.Timer(kill_after, os.kill, (cluster.workers[0].pid, 9)).start()
+        return child([*command, str(path), "--out", str(out), "--overwrite"])[0]
+
+
+def cluster(folder: Path) -> Iterator[Row]:
+    path = write(folder / "in", 40, lambda f: f.round(2))
+    for count in (1, 2):
+        seconds = on_cluster(path, folder / f"out{count}", count)
+        yield {
+            "Work": f"`run`, 20 M rows, {count} of 2 worker processes",
+            "Seconds": f"{seconds:.0f}",
+        }
+    seconds = on_cluster(path, folder / "killed", 2, kill_after=0.6 * seconds)
+    whole, killed = (sorted((folder / name).glob("*.parquet/*")) for name in ("out2", "killed"))
+    same = len(whole) == len(killed) > 0 and all(map(filecmp.cmp, whole, killed))
+    work = f"The same with a worker killed: {'the same' if same else 'OTHER'} tables"
+    yield {"Work": work, "Seconds": f"{seconds:.0f}"}
 
 
 def small(folder: Path) -> Iterator[Row]:
     frame = survey(5000, 0.05)[0]
     seconds = min(timeit.repeat(lambda: frame.outliers.fit(weights="w"), number=1, repeat=4))
     yield {"Work": "`mixture`, 5,000 rows in pandas", "Seconds": f"{seconds:.2f}"}
-    survey(500, 0.05)[0].to_csv(folder / "small.csv", index=False)
-    command = [COMMAND, "run", str(folder / "small.csv"), "--out", str(folder / "small")]
-    commands = {
-        "`dask-outliers run`, 500 rows, no report": [*command, "--no-report", "--overwrite"],
-        "`import dask.dataframe`": [sys.executable, "-c", "import dask.dataframe"],
-    }
-    for work, words in commands.items():
-        yield {"Work": work, "Seconds": f"{min(child(words)[0] for _ in range(3)):.2f}"}
 
 
 PARTS = {
@@ -154,6 +183,7 @@ PARTS = {
     "shapes": shapes,
     "workers": workers,
     "run": run,
+    "cluster": cluster,
     "small": small,
 }
 

@@ -52,13 +52,16 @@ class _Watcher(importlib.abc.MetaPathFinder):
         return spec
 
 
-class _Loader:
+class _Loader(importlib.abc.Loader):
     def __init__(self, loader: Any, action: Callable[[], None]) -> None:
         self._loader = loader
         self._action = action
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._loader, name)
+
+    def create_module(self, spec: Any) -> Any:
+        return self._loader.create_module(spec)
 
     def exec_module(self, module: Any) -> None:
         module.__loader__ = module.__spec__.loader = self._loader

@@ -264,7 +264,7 @@ def scatter(summary: Summary, model: Model, *, columns: Any = None) -> Figure:
     figure = style.sheet(max(7, 2.2 * n), max(4.8, 2.1 * n))
     grid = figure.add_gridspec(n, n)
     outlined = False
-    for row, i in zip(*np.tril_indices(n), strict=True):
+    for row, i in np.argwhere(np.tri(n)).tolist():
         j = row + 1
         axes = figure.add_subplot(grid[row, i])
         for own, look in accepted.values():

@@ -107,7 +107,7 @@ def sums_of(exam: Examination, filled: Treated) -> tuple[Sums, Array]:
             weights=(held * weights[at]).sum(axis=1) + (kept * weights).sum(),
             size=np.abs(stages[EDITED]).sum() + np.abs(rest).sum(),
             moved=np.abs(changes[:, j]).sum(),
-            n_cells=np.int64(np.count_nonzero(kept | (status != statuses.NOT_APPLICABLE))),
+            n_cells=np.array(np.count_nonzero(kept | (status != statuses.NOT_APPLICABLE))),
             counts=marks.sum(axis=1),
             parts=(marks * stages[COMPLETED]).sum(axis=1),
         )
