@@ -1,8 +1,9 @@
 """Fits and whole runs on Parquet files too large to treat casually, each in a process of its own.
 
-    python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [cluster] [small] [--folder DIR]
+    python benchmarks/scale.py [fit] [groups] [shapes] [workers] [run] [cluster] [small]
 
-The files need up to 12 GB in a temporary folder, and are deleted afterwards. Linux only.
+The files need up to 12 GB in a temporary folder, and are deleted afterwards. `--folder` names
+another. Linux only.
 """
 
 from __future__ import annotations

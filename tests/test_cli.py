@@ -9,6 +9,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -250,7 +251,7 @@ def test_all_outputs_come_from_one_pass_and_match_the_library(firms, monkeypatch
 
     def counted(*given):
         source = opened(*given)
-        parts = source.whole.repartition(npartitions=3)
+        parts = dd.from_pandas(source.whole, npartitions=3)
         frame = parts.map_partitions(lambda part: reads.append(len(part)) or part, meta=parts._meta)
         return replace(source, whole=frame)
 

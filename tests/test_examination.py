@@ -51,9 +51,9 @@ def test_run_converts_scores_and_explains_each_block_once(
     def count(owner, name, size):
         step = getattr(owner, name)
 
-        def counted(*arguments):
+        def counted(*arguments, **options):
             calls[name, size(*arguments)] += 1
-            return step(*arguments)
+            return step(*arguments, **options)
 
         monkeypatch.setattr(owner, name, counted)
 
@@ -61,7 +61,7 @@ def test_run_converts_scores_and_explains_each_block_once(
         """Count from the end of the fit."""
         count(Layout, "cells", lambda layout, rows: len(rows))
         count(Model, "detect", lambda model, values, groups: len(groups))
-        count(standing, "explain", lambda model, cells, limits: len(cells))
+        count(standing, "explain", lambda model, cells, *_: len(cells))
         return write(*arguments)
 
     monkeypatch.setattr(commands, "write_results", write_results)

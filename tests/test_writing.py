@@ -316,3 +316,44 @@ def test_write_restores_no_code_to_rows_that_have_lost_their_numbers():
     assert Path("lost.csv").read_text() == "a,b\n2,\n1,\n"
     with pytest.raises(DataError, match="names no format"):
         dask_outliers.write(frame, "out.json")
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "sav", "dta"])
+def test_times_that_are_all_missing_are_written(suffix):
+    nothing = pd.to_datetime([None, None])
+    frame = pd.DataFrame({"a": [1, 2], "t": nothing, "z": nothing.tz_localize("UTC")})
+    dask_outliers.write(frame.assign(d=nothing - nothing), f"out.{suffix}")
+    back = dask_outliers.read(f"out.{suffix}").compute()
+    assert back["a"].tolist() == [1, 2]
+    assert back[["t", "z", "d"]].replace("", None).isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("name;x\nPříbram;3\nČáslav;4\n", {"encoding": "cp1250"}),
+        ("a;b\n1.250;2.500\n3.125;1.000\n", {"decimal": "."}),
+        ("a;b\n1;1.250,5\n2;refused\n3;-99\n4;10,50\n", {"missing": ["refused", -99]}),
+        ("a:b\n1:2\n3:4\n", {"sep": ":"}),
+    ],
+)
+def test_write_reads_the_original_as_it_was_read(content, options):
+    Path("in.csv").write_bytes(content.encode(options.get("encoding", "utf-8")))
+    frame = dask_outliers.read("in.csv", **options)
+    dask_outliers.write(frame, "out.csv", like="in.csv", **options)
+    assert Path("out.csv").read_bytes() == Path("in.csv").read_bytes()
+    with pytest.raises(TypeError, match="like="):
+        dask_outliers.write(frame, "out.csv", **options)
+
+
+@pytest.mark.parametrize(("yes", "no"), [("TRUE", "FALSE"), ("True", "False")])
+def test_a_new_truth_value_is_spelt_like_the_others(yes, no):
+    Path("in.csv").write_text(f"a,b,c\n1,{yes},5\n2,,6\n3,{no},7\n")
+    frame = dask_outliers.read("in.csv").compute()
+    dask_outliers.write(frame.fillna({"b": False}), "out.csv", like="in.csv")
+    assert [row[1] for row in rows_of("out.csv")[1:]] == [yes, no, no]
+
+
+def test_stata_names_the_column_that_is_infinite():
+    with pytest.raises(DataError, match="infinite values of 'b'"):
+        dask_outliers.write(pd.DataFrame({"a": [1.0], "b": [np.inf]}), "out.dta")

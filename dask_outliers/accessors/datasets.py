@@ -7,12 +7,11 @@ import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import xarray as xr
-
 from dask_outliers.accessors.frames import Outliers
 from dask_outliers.accessors.records import Records
 from dask_outliers.data.roles import as_names
 from dask_outliers.errors import DataError
+from dask_outliers.imports import xr
 from dask_outliers.model.model import Model
 from dask_outliers.rules.checking import Checks
 from dask_outliers.rules.collection import as_rules

@@ -6,12 +6,12 @@ from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dask_outliers.accessors.plain import column_of, to_array, to_variable
 from dask_outliers.engine.columns import arrays_of, frame_of
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.errors import DataError, listing, nearest
+from dask_outliers.imports import xr
 
 EDIT = "edit"
 _STACK = "Select one slice with .sel(), or make records of its cells with .stack()."

@@ -96,9 +96,13 @@ class Column:
     #: Whether some of its numbers show that mark, and whether all are written as Python would.
     fractions: bool = False
     plain: bool = True
+    #: One of its truth values, as it is spelt.
+    truth: str = "true"
 
     def heading(self, spelt: str) -> Heading:
-        return Heading(spelt, stored.TEXT, self.plain, self.decimal if self.fractions else None)
+        case = str.upper if self.truth.isupper() else str.title if self.truth.istitle() else str
+        decimal = self.decimal if self.fractions else None
+        return Heading(spelt, stored.TEXT, self.plain, decimal, (case("true"), case("false")))
 
     def typed(self, cells: pa.Array, options: Options) -> pa.Array:
         """Of trimmed cells."""

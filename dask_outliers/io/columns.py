@@ -53,7 +53,9 @@ def decide(
                 findings.notes.append("Numbers have decimal commas.")
         grouped = counts["ornate"] or (decimal == "," and counts["either"] + counts[","])
         plain = dtype in ("string", "boolean") or not grouped
-        columns.append(Column(name, dtype, decimal, bool(counts["fraction" + decimal]), plain))
+        truth = tallies[name].first["truth"].value if dtype == "boolean" else "true"
+        fractions = bool(counts["fraction" + decimal])
+        columns.append(Column(name, dtype, decimal, fractions, plain, truth))
     if units := [name for name, tally in numeric.items() if tally.counts["unit"]]:
         findings.notes.append(f"Currency and percent signs are dropped in {listing(units)}.")
     if flagged := [name for name, tally in numeric.items() if tally.counts["flag"]]:

@@ -52,7 +52,8 @@ def _encoded(content: memoryview, dialect: Dialect) -> bytes | memoryview:
         return str(content, "utf-8").encode(dialect.encoding)
     except UnicodeError as error:
         raise DataError(
-            f"the input's encoding cannot hold a new value ({error}). Use the format csv."
+            f"the input's encoding cannot hold a value ({error}). Name its true encoding, or write "
+            "plain CSV, which is UTF-8."
         ) from None
 
 

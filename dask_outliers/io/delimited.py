@@ -108,7 +108,7 @@ def _open(
             continue
         if not known and encoding != "utf-8":
             found.doubts.append(
-                f"{path.name} is not UTF-8 and is read as {encoding}. If letters look wrong, "
+                f"{'Some text' if before else path.name} is not UTF-8 and is read as {encoding}. If letters look wrong, "
                 f"pass its code page, such as {flag('encoding', 'cp1250')}."
             )
         separator = SEPARATORS.get(file.sep, repr(file.sep))

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from dask_outliers.errors import DataError
+from dask_outliers.errors import DataError, listing
 from dask_outliers.io import tagged
 from dask_outliers.io.cells import pc
 from dask_outliers.io.formats import Format
@@ -196,6 +197,12 @@ def write_statistical(
     frame = pd.DataFrame(
         {x: _for_readstat(table, k, target) for k, x in enumerate(table.column_names)}
     )
+    numbers = frame.select_dtypes("float")
+    if target.name == "dta" and len(endless := numbers.columns[np.isinf(numbers).any()]):
+        raise DataError(
+            f"a .dta file cannot hold the infinite values of {listing(endless)}. "
+            "Use the format parquet."
+        )
     keywords = _keywords(table, headings, origin, target)
     keywords |= {"compress": True} if target.suffix == ".zsav" else {}
     title = origin.title if origin.form not in ("xlsx", "workbook") else ""

@@ -80,8 +80,8 @@ def spelt(values: pa.ChunkedArray, decimal: str = ".") -> pa.ChunkedArray:
     values = decoded(values)
     own = values.type
     if pa.types.is_timestamp(own) or pa.types.is_duration(own):
-        cells = values.to_pandas().astype(object).map(tagged.spelt, na_action="ignore")
-        return pa.chunked_array([pa.array(cells.where(cells.notna(), None), pa.string())])
+        cells = [None if cell is pd.NaT else tagged.spelt(cell) for cell in values.to_pandas()]
+        return pa.chunked_array([cells], pa.string())
     text = (values.cast(pa.float32()) if own == pa.float16() else values).cast(pa.string())
     if pa.types.is_floating(own):
         numbers = values.to_numpy()
@@ -136,6 +136,8 @@ def restored(column: pd.Series, source: Source | None, target: Format) -> tuple[
             new = arrow(column[source.changed])
             if has_tags:
                 new = pa.chunked_array([list(map(tagged.tagged, new.to_pylist()))], pa.string())
+            if pa.types.is_boolean(new.type):
+                new = pc.if_else(new, *source.heading.truths)
             values = _replaced(values, source.changed, spelt(new, decimal))
         return values, stored.TAGGED.encode() if has_tags else numbers
     if target.name != "csv":

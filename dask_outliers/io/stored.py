@@ -49,6 +49,8 @@ class Heading:
         Whether its text is right in any CSV file: no decimal commas, groups of digits or units.
     decimal
         The mark of its fractions, if it has any.
+    truths
+        How it spells true and false.
     about
         For SAS, SPSS and Stata: its labels and declarations, by the keyword that writes them.
     """
@@ -57,6 +59,7 @@ class Heading:
     holds: str = VALUES
     plain: bool = True
     decimal: str | None = None
+    truths: tuple[str, str] = ("true", "false")
     about: Mapping[str, Any] = field(default_factory=dict)
 
 

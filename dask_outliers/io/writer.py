@@ -91,6 +91,7 @@ def write(
     like: str | os.PathLike[str] | None = None,
     *,
     storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> None:
     """Save a frame as one CSV, Parquet, Excel, SPSS or Stata file.
 
@@ -109,6 +110,8 @@ def write(
         written as they stand there.
     storage_options : mapping, optional
         For fsspec, if either is a URL.
+    **options
+        Those with which `like` was read, such as `encoding`, `decimal`, `missing` or `sheet`.
 
     Raises
     ------
@@ -131,9 +134,15 @@ def write(
     check_frame("frame", frame)
     target = file_target(path, storage_options)
     original = None
+    if options and like is None:
+        raise TypeError(
+            f"{listing(options)} would say how to read the file like=, and none is given."
+        )
     if like is not None:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # `read` has said it
-            original = open_table(like, numbers=(), storage_options=storage_options).stored
+            original = open_table(
+                like, numbers=(), storage_options=storage_options, **options
+            ).stored
     origin = Origin() if original is None else original.origin
     form = _format(target.suffix.lower(), None if original is None else origin)
     empty = _flat(schema(frame).iloc[:0])
