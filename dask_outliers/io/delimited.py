@@ -107,8 +107,9 @@ def _open(
                 ) from None
             continue
         if not known and encoding != "utf-8":
+            subject = "Some further text" if before else path.name
             found.doubts.append(
-                f"{'Some text' if before else path.name} is not UTF-8 and is read as {encoding}. If letters look wrong, "
+                f"{subject} is not UTF-8 and is read as {encoding}. If letters look wrong, "
                 f"pass its code page, such as {flag('encoding', 'cp1250')}."
             )
         separator = SEPARATORS.get(file.sep, repr(file.sep))
