@@ -158,11 +158,11 @@ def on_cluster(path: Path, out: Path, n_workers: int, kill_after: float | None =
 
 
 def cluster(folder: Path) -> Iterator[Row]:
-    path = write(folder / "in", 40, lambda f: f.round(2))
+    path = write(folder / "in", 20, lambda f: f.round(2))
     for count in (1, 2):
         seconds = on_cluster(path, folder / f"out{count}", count)
         yield {
-            "Work": f"`run`, 20 M rows, {count} of 2 worker processes",
+            "Work": f"`run`, 10 M rows, {count} of 2 worker processes",
             "Seconds": f"{seconds:.0f}",
         }
     seconds = on_cluster(path, folder / "killed", 2, kill_after=0.6 * seconds)

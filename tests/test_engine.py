@@ -12,6 +12,7 @@ from helpers import correlated, counting_computes, flags, gap, split
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dask_outliers import Rules
 from dask_outliers.engine import coalescing, partitions
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.fitting.fit import opened
@@ -93,6 +94,13 @@ def test_the_cache_saves_reads_where_it_fits(monkeypatch, cache, free, n_reads):
     model = parts.outliers.fit("contaminated-normal", weights="w", cache=cache)
     assert model.n_passes > 4
     assert len(reads) == 3 * (n_reads or model.n_passes)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_the_pass_over_the_rules_is_no_reason_to_cache(monkeypatch):
+    monkeypatch.delattr(partitions.Partitions, "persist")
+    frame = split(correlated(3000, missing=0.1)[0], [1000])
+    assert frame.outliers.fit(weights="w", rules=Rules("x0 < 99")).n_passes == 4
 
 
 @pytest.mark.usefixtures("small_sample")

@@ -33,7 +33,7 @@ from dask_outliers.report.findings import Gathered, Gatherer
 from dask_outliers.rules.checking import Tally
 from dask_outliers.verbs import changes, edits, imputation, scores
 
-_PART_ROWS = 100_000  # in a part of an output: bounds the memory of a task
+_PART_ROWS = 1 << 16  # in a part of an output: bounds the memory of a task
 _N_WORST = 10  # fit on a screen with the rest of the summary
 FILLS = (*examination.FILLS, "donor")
 

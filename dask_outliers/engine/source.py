@@ -247,9 +247,13 @@ class Source:
             wide=self._wide,
             earlier=self,
         )
-        source.n_passes += self.n_passes
-        source._opening_passes = source.n_passes
+        source.count_earlier(self.n_passes)
         return source
+
+    def count_earlier(self, n_passes: int) -> None:
+        """Count passes that came before the method's own, and so are no reason to cache."""
+        self.n_passes += n_passes
+        self._opening_passes += n_passes
 
     def _sample_sizes(self) -> Array:
         full, layout = int(dask.config.get("outliers.sample-rows", SAMPLE_ROWS)), self.layout

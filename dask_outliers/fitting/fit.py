@@ -79,7 +79,7 @@ def opened(
         outside = chosen.census.untransformable
         with contextlib.closing(source):
             chosen = chosen.reopened(beyond_logs(chosen.layout.roles, rows, outside))
-            chosen.n_passes += bool(checks)
+            chosen.count_earlier(int(bool(checks)))
             given = Given(RuleSet(given=own, reliability=weights), tuple(mostly_failed))
             yield chosen.described(with_domains(chosen.layout.roles, rows)), given
 

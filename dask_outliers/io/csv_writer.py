@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
 import pyarrow as pa
 
 from dask_outliers.errors import DataError
@@ -13,12 +14,13 @@ from dask_outliers.io.restoring import HOLDS
 from dask_outliers.io.stored import Dialect
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_MAY_START_FORMULA = np.isin(np.arange(256), list(b"=+-@ \t\r\n\f\v"))
 _NUMBER = r"^\s*[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*$"
 
 
 def _field(text: pa.Array, dialect: Dialect, *, is_text: bool) -> pa.Array:
     content = bytes(buffers.content(text))
-    if is_text and any(sign in content for sign in b"=+-@\t\r"):
+    if is_text and _MAY_START_FORMULA[buffers.letters(text, 0)].any():
         match = pc.match_substring_regex
         live = pc.and_not(match(text, _FORMULA), match(text, _NUMBER))
         text = pc.if_else(live, pc.utf8_replace_slice(text, 0, 0, "'"), text)

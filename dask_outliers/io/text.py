@@ -92,7 +92,7 @@ def byte_order(path: Place, encoding: str) -> tuple[str, bytes]:
     return encoding, mark
 
 
-def _last_break(data: bytes, start: int, stop: int, sep: str) -> int:
+def _last_break(data: bytes | bytearray, start: int, stop: int, sep: str) -> int:
     """Where the last line ends, if a look at the quotes shows that it ends a record; or else 0."""
     end = max(data.rfind(b"\n", start, stop), data.rfind(b"\r", start, stop)) + 1
     if not end or data.find(b'"', start, end) < 0:
@@ -160,9 +160,9 @@ class Text:
             rb'(?:(?:[^"\r\n]++|(?:(?<![^%b\r\n])|(?<=\A\xef\xbb\xbf))"(?:[^"]++|"")*+"'
             rb'|(?<=[^%b\r\n])(?<!\A\xef\xbb\xbf)")*+[\r\n])*+' % (mark, mark)
         )
-        held, at, lines = b"", 0, 0
+        held, at, lines = bytearray(), 0, 0
 
-        def advance(data: bytes) -> int:
+        def advance(data: bytearray) -> int:
             stop = at + LINE_LIMIT + 1
             if not (end := _last_break(data, at, stop, sep)):
                 end = found.end() if (found := records.match(data, at, stop)) else at
@@ -181,12 +181,14 @@ class Text:
             while len(held) - at > LINE_LIMIT + 2**16:
                 at = advance(held)
                 if at >= RUN:
-                    yield held[:at]
-                    held, at, lines = held[at:], 0, lines + held.count(b"\n", 0, at)
+                    yield (run := bytes(memoryview(held)[:at]))
+                    lines += int(np.count_nonzero(np.frombuffer(run, np.uint8) == ord("\n")))
+                    del held[:at]
+                    at = 0
         held = held.rstrip(b"\x1a")
         while at < len(held):
             at = advance(held + b"\n")
-        yield held
+        yield bytes(held)
 
     def _binary(self) -> DataError:
         return DataError(
