@@ -152,7 +152,7 @@ def test_names_that_come_again_are_no_record(table):
     ("content", "called"),
     [
         (json.dumps([{"a": 1}], indent=1).encode(), "JSON"),
-        (gzip.compress(b'{"a": 1}\n{"a": 2}'), "JSON"),
+        (gzip.compress(b'{"a": 1}\n{"a": 2}', mtime=0), "JSON"),
         (b"\n<!DOCTYPE html><p>Not found", "HTML"),
         (b'<?xml version="1.0"?><rows/>', "XML"),
         (b"%PDF-1.7", "PDF"),
