@@ -20,7 +20,7 @@ from dask.utils import parse_bytes
 from dask_outliers.data import annex
 from dask_outliers.data.layout import chunks
 from dask_outliers.engine.progress import Progress
-from dask_outliers.engine.resources import cluster_client, out_of_the_way
+from dask_outliers.engine.resources import cluster_client, out_of_the_way, reusing_memory
 from dask_outliers.numerics import twins
 from dask_outliers.numerics.merging import FAN_IN, merge
 
@@ -91,7 +91,7 @@ class Job:
     def run(self, *own: Any) -> Any:
         token = _spare_cores.set(self._spare_cores)
         try:
-            with twins.in_numpy(self._plainly):
+            with twins.in_numpy(self._plainly), reusing_memory():
                 return self.function(*own, *self.arguments)
         finally:
             _spare_cores.reset(token)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
+import os
+import platform
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,11 @@ _CGROUPS = (
         ("total_active_file", "total_inactive_file"),
     ),
 )
+
+#: For glibc's `mallopt`: the free bytes from which it gives memory back, and the size from which
+#: it maps an array apart. Each has its number, its variable, and the most that glibc itself picks.
+_THRESHOLDS = ((-1, "MALLOC_TRIM_THRESHOLD_", 64 << 20), (-3, "MALLOC_MMAP_THRESHOLD_", 32 << 20))
+_FIRST_THRESHOLD = 128 << 10
 
 
 def cluster_client() -> Any:
@@ -63,6 +71,30 @@ def free_memory(client: Any) -> int:
     return free
 
 
+class _Setting:
+    """A change to the whole process, which the last of the threads that need it undoes."""
+
+    def __init__(self, change: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._change = change
+        self._lock = threading.Lock()
+        self._undo = contextlib.ExitStack()
+        self._n_users = 0
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._n_users:
+                self._undo.enter_context(self._change())
+            self._n_users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_users -= 1
+                if not self._n_users:
+                    self._undo.close()
+
+
 @functools.cache
 def _controller() -> Any:
     from threadpoolctl import ThreadpoolController
@@ -70,18 +102,31 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+@functools.cache
+def _thrifty_glibc() -> Any:
+    """The C library, if it was told to give freed memory back at once."""
+    told = os.environ.get(_THRESHOLDS[0][1], "").isdecimal()
+    return ctypes.CDLL(None) if told and platform.libc_ver()[0] == "glibc" else None
 
 
 @contextlib.contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS from competing with dask's threads. The last fit to end restores its setting."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+def _raised_thresholds() -> Iterator[None]:
+    if (glibc := _thrifty_glibc()) is None:
+        yield
+        return
+    for number, _, most in _THRESHOLDS:
+        glibc.mallopt(number, most)
     try:
         yield
     finally:
-        with _lock:
-            if (first := _limits.pop()) is not None:
-                first.restore_original_limits()
+        for number, variable, _ in _THRESHOLDS:
+            given = os.environ.get(variable, "")
+            glibc.mallopt(number, int(given) if given.isdecimal() else _FIRST_THRESHOLD)
+        glibc.malloc_trim(0)
+
+
+#: Keeps BLAS from competing with dask's threads.
+single_threaded_blas = _Setting(lambda: _controller().limit(limits=1, user_api="blas"))
+#: Lets a task use its freed arrays again. A cluster's workers are started so as to give each back
+#: to the system, and then spend a third of their time asking for it anew.
+reusing_memory = _Setting(_raised_thresholds)

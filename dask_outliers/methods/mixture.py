@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from dask_outliers.data.layout import Layout
+from dask_outliers.engine.partitions import side_by_side
 from dask_outliers.engine.source import Source
 from dask_outliers.engine.tempering import tempered
 from dask_outliers.errors import listing
@@ -193,7 +194,7 @@ class Mixture(Cellwise):
         clusters = find_clusters(coding, amounts[:, pooled][:, :_CLUSTER_ROWS], strata, source.seed)
         ample = bool(source.n_rows[healthy].min() > _AMPLE_ROWS)
         fit, trust = fit_sample(
-            coding, clusters, amounts, groups, source.seed, self.max_iter, ample=ample
+            coding, clusters, amounts, groups, source.seed, self.max_iter, side_by_side, ample=ample
         )
 
         accepted = np.zeros(len(sample), bool)

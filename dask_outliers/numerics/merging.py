@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,6 +12,8 @@ import numpy as np
 from dask_outliers.numerics.arrays import Array
 
 T = TypeVar("T")
+#: Works like `map`, perhaps on several cores, and returns a list.
+Each = Callable[..., list[Any]]
 
 FAN_IN = 16
 

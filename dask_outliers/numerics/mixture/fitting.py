@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_outliers.numerics.arrays import Array, logistic, ratio
+from dask_outliers.numerics.merging import Each
 from dask_outliers.numerics.mixture import learning
 from dask_outliers.numerics.mixture.classes import Classes, Statistics
 from dask_outliers.numerics.mixture.evidence import Evidence, Rows
@@ -37,6 +40,7 @@ _SURE = 0.5  # the chance, under one class, that a given cell is the error of it
 _MOSTLY = 2 / 3  # of the rows outside the core; where populations lie there, it is far less
 _FILL_DF = 20.0  # lighter tails than for judging: a remote record is then taken at its word
 _MOMENTS_DF = 200.0  # as good as normal
+_STRETCH_ROWS = 1 << 15  # weighed at a time: their evidence stays in cache
 
 
 def _budget(coding: Coding, n_rows: Array, ample: bool) -> tuple[Array, int]:
@@ -88,9 +92,28 @@ class Fit:
     def coding(self) -> Coding:
         return self.prior.coding
 
+    @cached_property
+    def _judging(self) -> Classes:
+        return with_giants(self.coding, self.classes)
+
+    @cached_property
+    def _normal(self) -> Classes:
+        return replace(self.classes, df=_MOMENTS_DF)
+
     def weigh(self, values: Array, groups: Array, *, screen: bool = False) -> Evidence:
-        classes = with_giants(self.coding, self.classes)
-        return weigh(Rows.of(self.coding, classes, values, groups), self.rates, screen=screen)
+        rows = Rows.of(self.coding, self._judging, values, groups)
+        return weigh(rows, self.rates, screen=screen)
+
+    def rated(
+        self, values: Array, groups: Array, read: Callable[[Evidence, Odds], Array], each: Each
+    ) -> tuple[Rates, Array]:
+        """The rates of the errors in some rows, and what `read` then finds for each row."""
+        cuts = range(_STRETCH_ROWS, len(groups), _STRETCH_ROWS)
+        own = np.split(groups, cuts)
+        evidence = each(self.weigh, np.split(values, cuts, axis=1), own)
+        rates = self.rates.fitted(evidence, own, each)
+        found = each(lambda some, at: read(some, rates.odds(some, at)), evidence, own)
+        return rates, np.concatenate(found, axis=-1)
 
     def trust(self, values: Array, groups: Array) -> Array:
         """Each row's probability of having no error."""
@@ -100,7 +123,7 @@ class Fit:
     def sums(self, values: Array, groups: Array, trust: Array, weights: Array) -> Sums:
         """The weighted ones are plain moments, since a t would bias the totals of the fills."""
         rows = self.coding.code(values, groups)
-        weighted = replace(self.classes, df=_MOMENTS_DF).expect(rows, trust * weights)
+        weighted = self._normal.expect(rows, trust * weights)
         return Sums(self.classes.expect(rows, trust), weighted)
 
     def finished(self, sums: Sums) -> tuple[Classes, Classes]:
@@ -119,17 +142,24 @@ def _most_of(groups: Array, rows: Array) -> Array:
     return rows | (np.bincount(groups, rows) < np.bincount(groups) / 2)[groups]
 
 
-def _scattered(evidence: Evidence, odds: Odds, groups: Array) -> Array:
-    """The rows with one wrong cell, where too few are wrong in that way to be a population."""
+def _plain_errors(evidence: Evidence, odds: Odds) -> Array:
+    """(2, n): whether a row is grossly wrong; the number of its one wrong cell and side, or -1."""
     singles = evidence.singles
     sure = odds.forms.sum(axis=1) * logistic(odds.log_odds[singles.row]) > _SURE
-    rows = singles.row[sure]
-    way = (groups[rows] * evidence.away.shape[1] + singles.variable[sure]) * 2 + singles.side[sure]
-    few = np.bincount(way)[way] < fewest_rows(np.bincount(groups))[groups[rows]]
-    return np.isin(np.arange(len(groups)), rows[few])
+    ways = np.full(len(odds.log_odds), -1)
+    ways[singles.row[sure]] = singles.variable[sure] * 2 + singles.side[sure]
+    return np.array([grossly_wrong(evidence, odds), ways])
 
 
-def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> tuple[Fit, Array]:
+def _scattered(ways: Array, groups: Array) -> Array:
+    """The rows with one wrong cell, where too few are wrong in that way to be a population."""
+    alike = groups * (ways.max() + 2) + ways + 1
+    return (ways >= 0) & (np.bincount(alike)[alike] < fewest_rows(np.bincount(groups))[groups])
+
+
+def _start(
+    coding: Coding, clusters: Clusters, values: Array, groups: Array, each: Each
+) -> tuple[Fit, Array]:
     """One class for each group, and the rows that more classes may be started from.
 
     Errors that are alike would get a class of their own, and then pass for a population.
@@ -146,12 +176,11 @@ def _start(coding: Coding, clusters: Clusters, values: Array, groups: Array) -> 
     usual = ~(np.abs(rows.points[:, coding.n_scores :]) > _USUAL).any(axis=1)
     prior = replace(prior, coding=_reaching(coding, rows.take(start & (usual | ~outside))))
     rates = Rates.guess(len(n_rows), len(values) - coding.n_trusted)
-    evidence = Fit(prior, single, rates).weigh(values, groups)
-    odds = rates.fitted(evidence, groups).odds(evidence, groups)
-    scattered = outside & _scattered(evidence, odds, groups)
+    gross, ways = Fit(prior, single, rates).rated(values, groups, _plain_errors, each)[1]
+    scattered = outside & _scattered(ways, groups)
     # Unless they are most of what lies outside the core, one class is too crude to judge them.
     one_cloud = np.bincount(groups, scattered) > _MOSTLY * np.bincount(groups, outside)
-    start &= ~grossly_wrong(evidence, odds) & ~(scattered & one_cloud[groups])
+    start &= (gross == 0) & ~(scattered & one_cloud[groups])
     start = _most_of(groups, start)
     single = prior.iterate(single, rows, start * 1.0, ROUNDS[-1])
     return Fit(replace(prior, whole=single.scatter), single, rates), start
@@ -172,6 +201,7 @@ def fit_sample(
     groups: Array,
     seed: int,
     max_iter: int,
+    each: Each,
     *,
     ample: bool,
 ) -> tuple[Fit, Array]:
@@ -184,7 +214,7 @@ def fit_sample(
     some = np.flatnonzero(place < _EARLY_ROWS)
     others = np.flatnonzero((place >= _EARLY_ROWS) & (place < 2 * _EARLY_ROWS))
     sound = _most_of(groups, ~clusters.with_verdicts(values, "slip", "knot"))
-    fit, start = _start(coding, clusters, values[:, some], groups[some])
+    fit, start = _start(coding, clusters, values[:, some], groups[some], each)
     rows = coding.code(values[:, some], groups[some])
     sizes, n_members = _budget(coding, np.bincount(groups), ample)
     single = fit.classes
@@ -201,9 +231,8 @@ def fit_sample(
                 fit = _simplest(fit, single, coding.code(values[:, others], groups[others]))
             some = everyone
             rows = coding.code(values, groups)
-        evidence = fit.weigh(values[:, some], rows.groups)
-        rates = fit.rates.fitted(evidence, rows.groups)
-        trust = logistic(-rates.odds(evidence, rows.groups).log_odds) * sound[some]
+        rates, log_odds = fit.rated(values[:, some], rows.groups, lambda _, x: x.log_odds, each)
+        trust = logistic(-log_odds) * sound[some]
         prior = replace(fit.prior, coding=_reaching(coding, rows.take(trust > 0.5)))
         fit = Fit(prior, fit.classes, rates)
     return fit, trust

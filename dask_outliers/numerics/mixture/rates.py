@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dask_outliers.numerics.arrays import Array, logistic
+from dask_outliers.numerics.merging import Each, merge
 from dask_outliers.numerics.mixture import evidence as kinds
 from dask_outliers.numerics.mixture.cell_errors import SHOWS
 from dask_outliers.numerics.mixture.evidence import Evidence
@@ -42,6 +44,19 @@ class Odds(NamedTuple):
     forms: Array
     joint: Array
     extremes: Array
+
+
+class _Counts(NamedTuple):
+    """How many rows are expected to have each explanation; a mergeable value."""
+
+    n_rows: Array
+    single: Array
+    by_variable: Array
+    joint: Array
+    taken: Array
+    spared: Array
+    extremes: Array
+    tails: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,45 +161,56 @@ class Rates:
             extremes=extremes / right[singles.row, None],
         )
 
-    def _step(self, evidence: Evidence, groups: Array) -> Rates:
+    def _expect(self, evidence: Evidence, groups: Array) -> _Counts:
         singles = evidence.singles
         joint = evidence.joint
         n_groups, p, _ = self.extremes.shape
         odds = self.odds(evidence, groups)
         wrong = logistic(odds.log_odds)
-        n_rows = np.bincount(groups, minlength=n_groups) + _PRIOR_ROWS
 
         found = odds.forms * wrong[singles.row, None]
         found[:, kinds.LEVEL] = 0
-        single = np.bincount(groups[singles.row], found.sum(axis=1), n_groups) + _PRIOR_SINGLE
-        by_variable = np.column_stack([np.bincount(singles.variable, form, p) for form in found.T])
-        shared = by_variable.sum(axis=0) + _PRIOR_FORM
-        forms = shared / shared.sum() * (by_variable + _OWN_FORM) / (shared / p + _OWN_FORM)
-
-        several = np.tile(_PRIOR_JOINT, (n_groups, 1))
         together = odds.joint * wrong[joint.row]
+        several = np.zeros(self.joint.shape)
         np.add.at(several, (groups[joint.row], joint.kind), together)
-        taken = together * (joint.kind == kinds.FORM) @ joint.cells + _PRIOR_IN_FORM[0]
-        spared = together @ joint.spared + _PRIOR_IN_FORM[1]
-
         true = odds.extremes * (1 - wrong[singles.row, None])
-        extremes = np.full(self.extremes.shape, _PRIOR_EXTREME)
+        extremes = np.zeros(self.extremes.shape)
         np.add.at(extremes, (groups[singles.row], singles.variable, singles.side), true.sum(axis=1))
-        tails = true.sum(axis=0) + _PRIOR_TAIL
-        return Rates(
-            single=single / n_rows,
-            forms=forms,
-            joint=several / n_rows[:, None],
+        return _Counts(
+            n_rows=np.bincount(groups, minlength=n_groups),
+            single=np.bincount(groups[singles.row], found.sum(axis=1), n_groups),
+            by_variable=np.column_stack([np.bincount(singles.variable, x, p) for x in found.T]),
+            joint=several,
+            taken=together * (joint.kind == kinds.FORM) @ joint.cells,
+            spared=together @ joint.spared,
+            extremes=extremes,
+            tails=true.sum(axis=0),
+        )
+
+    @classmethod
+    def _of(cls, counts: _Counts) -> Rates:
+        n_rows = counts.n_rows + _PRIOR_ROWS
+        by_variable = counts.by_variable
+        shared = by_variable.sum(axis=0) + _PRIOR_FORM
+        each = shared / len(by_variable)
+        taken = counts.taken + _PRIOR_IN_FORM[0]
+        spared = counts.spared + _PRIOR_IN_FORM[1]
+        extremes = (counts.extremes + _PRIOR_EXTREME) / n_rows[:, None, None]
+        tails = counts.tails + _PRIOR_TAIL
+        return cls(
+            single=(counts.single + _PRIOR_SINGLE) / n_rows,
+            forms=shared / shared.sum() * (by_variable + _OWN_FORM) / (each + _OWN_FORM),
+            joint=(counts.joint + _PRIOR_JOINT) / n_rows[:, None],
             in_forms=taken / (taken + spared),
-            extremes=np.minimum(extremes / n_rows[:, None, None], _MOST_EXTREMES),
+            extremes=np.minimum(extremes, _MOST_EXTREMES),
             tails=tails / tails.sum(),
         )
 
-    def fitted(self, evidence: Evidence, groups: Array) -> Rates:
-        """Some steps of EM, in which every record counts once."""
+    def fitted(self, evidence: Sequence[Evidence], groups: Sequence[Array], each: Each) -> Rates:
+        """Some steps of EM on stretches of rows, in which every record counts once."""
         rates = self
         for _ in range(_STEPS):
-            rates = rates._step(evidence, groups)
+            rates = self._of(merge(each(rates._expect, evidence, groups)))
         return rates
 
 
