@@ -124,7 +124,7 @@ def test_a_small_run_imports_only_what_it_needs(tmp_path):
 import sys, dask_outliers_cli
 for words in ("run in.csv --out a", "score in.csv --model a/model.json --out b --fill draw"):
     assert dask_outliers_cli.app(words.split(), standalone_mode=False) == 0
-assert not {"numba", "dask.dataframe", "xarray"} & set(sys.modules)
+assert not {"numba", "dask.dataframe", "distributed", "xarray"} & set(sys.modules)
 import dask.dataframe, xarray
 assert dask.dataframe.DataFrame.outliers and xarray.Dataset.outliers
 """

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 import cloudpickle
 import dask
 import pandas as pd
+from dask.base import named_schedulers
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
@@ -176,7 +177,8 @@ class Partitions:
         return Partitions(dask.persist(*self.parts, **options), self.scheduler)
 
     def _options(self) -> dict[str, Any]:
-        return {"scheduler": self.scheduler, "optimize_graph": False}
+        """Given a scheduler's name, dask would import `distributed`, which takes long."""
+        return {"scheduler": named_schedulers.get(self.scheduler or ""), "optimize_graph": False}
 
     def _callbacks(self, advance: Callable[[], None]) -> list[tuple[Any, ...]]:
         """The user's callbacks and one of this compute's own, which no other compute sees."""
