@@ -122,6 +122,25 @@ def test_many_small_partitions_are_read_once(cache, last, n_reads):
     np.testing.assert_allclose(model.scatter, whole.scatter, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("keys", "dtype"), [(["a", "b"], "category"), ([2**60, 2**60 + 1], None)])
+def test_small_partitions_of_unlike_types_keep_their_groups(keys, dtype):
+    frame = correlated(2400)[0].assign(g=keys * 1200)
+    parts = [frame[start : start + 20] for start in range(0, 2400, 20)]
+    parts[3] = parts[3].assign(g=np.nan)
+    parts = [part.assign(g=pd.Series(part["g"], dtype=dtype)) for part in parts]
+    lazy = dd.from_map(lambda k: parts[k], range(120), meta=parts[0][:0], enforce_metadata=False)
+    held, read = (lazy.outliers.fit("normal", weights="w", by="g", cache=x) for x in (True, False))
+    np.testing.assert_allclose(held.center, read.center)
+
+
+def test_an_empty_partition_of_text_columns_is_passed_over():
+    frame = np.exp(correlated(300)[0])
+    parts = [frame, frame[:0].astype("string")]
+    lazy = dd.from_map(lambda k: parts[k], range(2), meta=frame[:0], enforce_metadata=False)
+    one, other = (own.outliers.fit("normal", transform="log") for own in (lazy, frame))
+    np.testing.assert_allclose(one.center, other.center)
+
+
 def test_the_blocks_of_a_lone_partition_are_worked_on_side_by_side(monkeypatch):
     monkeypatch.setattr(partitions, "CPU_COUNT", 2)
     lone = dd.from_pandas(pd.DataFrame({"x": np.arange(40)}), npartitions=1)

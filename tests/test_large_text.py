@@ -2,7 +2,9 @@
 
 import gzip
 import re
+import shutil
 import tempfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -79,3 +81,22 @@ def test_with_a_scratch_folder_a_text_is_parsed_once(tmp_path, monkeypatch, long
     assert frame["x"].sum().compute() == pytest.approx(long_table["x"].sum())
     monkeypatch.setattr(pieces, "split", None)
     pd.testing.assert_frame_equal(frame.compute(), long_table, check_dtype=False)
+
+
+@pytest.mark.parametrize(("times_the_text", "most_kept"), [(3, 0), (7, 1), (20, 4)])
+def test_scratch_files_leave_room_for_the_results(
+    tmp_path, monkeypatch, long_table, times_the_text, most_kept
+):
+    content = long_table.to_csv(index=False).encode()
+    (tmp_path / "in.csv").write_bytes(gzip.compress(content))
+
+    def kept():
+        return sum(copy.stat().st_size for copy in tmp_path.glob("*/*"))
+
+    def disk_usage(_):
+        return SimpleNamespace(free=times_the_text * len(content) - kept())
+
+    monkeypatch.setattr(shutil, "disk_usage", disk_usage)
+    frame = open_table(tmp_path / "in.csv", blocksize=50_000, scratch=str(tmp_path)).frame
+    pd.testing.assert_frame_equal(frame.compute(), long_table, check_dtype=False)
+    assert most_kept / 4 <= kept() / len(content) <= most_kept

@@ -24,6 +24,8 @@ def _is_arrow_decimal(dtype: Any) -> bool:
 
 def _stored(dtype: Any) -> np.dtype:
     """The numpy dtype that holds the values of a plain, nullable, Arrow or sparse column."""
+    if isinstance(dtype, pd.StringDtype):  # as dask types an empty partition
+        return np.dtype(object)
     return np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
 
 

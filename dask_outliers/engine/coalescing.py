@@ -30,8 +30,16 @@ def _if_within(frame: pd.DataFrame, limit: float) -> pd.DataFrame | None:
     return frame if 8 * frame.size <= limit else None
 
 
+def _kinds(frame: pd.DataFrame) -> list[str]:
+    return [
+        f"category of {x.categories.dtype}" if isinstance(x, pd.CategoricalDtype) else str(x)
+        for x in frame.dtypes
+    ]
+
+
 def _joined(frames: list[Any]) -> pd.DataFrame | None:
-    if any(frame is None for frame in frames):
+    """None for partitions of unlike types, since joining them could change their values."""
+    if any(frame is None or _kinds(frame) != _kinds(frames[0]) for frame in frames):
         return None
     unlike = any(not frame.dtypes.equals(frames[0].dtypes) for frame in frames)
     return dd.dispatch.concat(frames, ignore_index=True, ignore_order=unlike)

@@ -42,8 +42,7 @@ from dask_outliers.io.text import LINE_LIMIT, Text, byte_order, marked_encoding
 ACCENTED_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _RUNS_AT_ONCE = 8  # bounds the memory of the survey
-_PACKING = 10  # about how many times larger than its file a packed text is
-_PARSED = 3  # and the same for a text in Arrow, as read and as parsed
+_PARSED = 3  # about how many times larger a text is in Arrow, as read and as parsed
 
 
 def _origin(file: Piece, typed: Sequence[Column]) -> Origin:
@@ -76,8 +75,11 @@ def read_delimited(paths: list[Place], options: Options, findings: Findings) -> 
     pieces = [piece for file in files for piece in _partitions(file, options.blocksize)]
     if not pieces:
         raise DataError(f"{paths[0].name} has no rows below its column names.")
-    if options.scratch and len(pieces) > 1:
-        scratch.prepare(_PARSED * sum(file.runs[-1].stop for file in files if file.runs))
+    size = sum(file.runs[-1].stop for file in files if file.runs)
+    if not scratch.has_room(size):
+        scratch.clear()
+    elif options.scratch and len(pieces) > 1:
+        scratch.takes_parsed = scratch.prepare(_PARSED * size)
     typed = decide(tallies, files[0].sep, options, findings)
     columns = {column.name: column for column in typed}
     columns |= {annex.as_read(k): column for k, column in enumerate(typed)}
@@ -266,8 +268,7 @@ def _survey(
             for name, tally in zip(piece.names, own, strict=True):
                 tallies.setdefault(name, Tally()).extend(tally)
             copy = uuid.uuid4().hex
-            if start and not is_plain:
-                scratch.prepare(_PACKING * text.path.size())
+            if start and not is_plain and scratch.prepare(start + len(run.data)):
                 scratch.keep(copy, methodcaller("write", run.data))
             if kept.size:
                 runs.append(Run(start, start + len(run.data), run.own, kept.size, copy))

@@ -159,7 +159,7 @@ def load(
     copy = f"{piece.runs[0].name}-{piece.rows.start}"
     if path := piece.scratch.find(copy):
         table = pa.ipc.open_file(pa.memory_map(path)).read_all()
-    elif options.scratch and piece.scratch.is_ready:
+    elif piece.scratch.takes_parsed and piece.scratch.is_ready:
         table = _parsed(piece, columns, options)
         piece.scratch.keep(copy, partial(_save, table))
     else:

@@ -23,14 +23,29 @@ class Scratch:
     def __init__(self, parent: str | None = None) -> None:
         self._parent = parent
         self._path: str | None = None
+        #: Whether there is room for parsed partitions too.
+        self.takes_parsed = False
 
-    def prepare(self, size: int) -> None:
-        """Make the folder, if there is ample room for so many bytes."""
+    def has_room(self, size: int) -> bool:
+        """Whether there is ample room for so many more bytes."""
         with contextlib.suppress(OSError):
-            parent = self._parent or tempfile.gettempdir()
-            if self._path is None and shutil.disk_usage(parent).free > _SPARE * size:
-                self._path = tempfile.mkdtemp(prefix="dask-outliers-", dir=parent)
+            return shutil.disk_usage(self._parent or tempfile.gettempdir()).free > _SPARE * size
+        return False
+
+    def prepare(self, size: int) -> bool:
+        """Make the folder, if it `has_room`. Returns whether files may be kept."""
+        if not self.has_room(size):
+            return False
+        with contextlib.suppress(OSError):
+            if self._path is None:
+                self._path = tempfile.mkdtemp(prefix="dask-outliers-", dir=self._parent)
                 weakref.finalize(self, shutil.rmtree, self._path, ignore_errors=True)
+        return self.is_ready
+
+    def clear(self) -> None:
+        if self._path is not None:
+            shutil.rmtree(self._path, ignore_errors=True)
+            self._path = None
 
     @property
     def is_ready(self) -> bool:
