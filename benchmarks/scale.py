@@ -114,7 +114,7 @@ def groups(folder: Path) -> Iterator[Row]:
 def shapes(folder: Path) -> Iterator[Row]:
     frame, rng = survey(5_000_000, 0.05)[0], np.random.default_rng(0)
     frame.to_parquet(folder / "one.parquet", index=False, row_group_size=len(frame))
-    yield fit("5 M rows in 1 partition", folder / "one.parquet", "bacon-eem")
+    yield fit("5 M rows in 1 partition", folder / "one.parquet", "bacon-eem", cache="auto")
     yield fit("the same, held in memory", folder / "one.parquet", "bacon-eem", in_memory=True)
     dd.from_pandas(frame, npartitions=5000).to_parquet(folder / "many", write_index=False)
     yield fit("5 M rows in 5,000 files", folder / "many", "bacon-eem", cache="auto")

@@ -141,6 +141,15 @@ def test_an_empty_partition_of_text_columns_is_passed_over():
     np.testing.assert_allclose(one.center, other.center)
 
 
+@pytest.mark.parametrize(("cache", "n_reads"), [("auto", 1), (False, 2)])
+def test_a_lone_partition_is_read_once(cache, n_reads):
+    frame = correlated(300)[0]
+    reads = []
+    lone = dd.from_map(lambda k: reads.append(k) or frame, [0], meta=frame[:0])
+    lone.outliers.fit("normal", weights="w", cache=cache)
+    assert len(reads) == n_reads
+
+
 def test_the_blocks_of_a_lone_partition_are_worked_on_side_by_side(monkeypatch):
     monkeypatch.setattr(partitions, "CPU_COUNT", 2)
     lone = dd.from_pandas(pd.DataFrame({"x": np.arange(40)}), npartitions=1)

@@ -1,6 +1,7 @@
-"""Many small partitions, read once and held as a few large ones.
+"""Partitions that are read once and held: many small ones as a few large ones, or a lone one.
 
-Opening a small file costs more than all that a pass does with its rows.
+Opening a small file costs more than all that a pass does with its rows. A lone partition is read
+by one core while the others wait, and each pass would hold all of it anyway.
 """
 
 from __future__ import annotations
@@ -50,8 +51,10 @@ def _is_held(frame: pd.DataFrame | None) -> bool:
 
 
 def coalesced(frames: Partitions, progress: Progress | None) -> Partitions | None:
-    """If there are many, and the middle one is small. Any that prove large stay as they were."""
+    """If there is one, or many with a small one in the middle. Of those, large ones stay apart."""
     parts = frames.parts
+    if len(parts) == 1 and frames.scheduler is None:
+        return frames.persist(progress)
     if len(parts) < _MANY:
         return None
     job = Job(_if_within, min(_SMALL, cache_room(frames) / len(parts)))
