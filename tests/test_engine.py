@@ -145,7 +145,7 @@ def test_an_empty_partition_of_text_columns_is_passed_over():
 def test_a_lone_partition_is_read_once(cache, n_reads):
     frame = correlated(300)[0]
     reads = []
-    lone = dd.from_map(lambda k: reads.append(k) or frame, [0], meta=frame[:0])
+    lone = dd.from_delayed([dask.delayed(lambda: reads.append(1) or frame)()], frame[:0])
     lone.outliers.fit("normal", weights="w", cache=cache)
     assert len(reads) == n_reads
 
