@@ -18,7 +18,6 @@ from dask_outliers.editing.balancing import Treated
 from dask_outliers.editing.donor_pools import Classes, candidates
 from dask_outliers.editing.drawing import with_draws
 from dask_outliers.editing.examination import Columns, Examination, Examiner
-from dask_outliers.editing.suspects import hidden
 from dask_outliers.editing.treatment import Treatment
 from dask_outliers.engine.maps import reduce_placed_rows
 from dask_outliers.engine.partitions import Frame, Job, narrowed, schema
@@ -26,7 +25,7 @@ from dask_outliers.engine.tickets import tickets
 from dask_outliers.errors import DataError, DataWarning
 from dask_outliers.methods.base import check_count
 from dask_outliers.model.model import Model
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, hidden
 from dask_outliers.numerics.distributions import uniforms
 from dask_outliers.numerics.donors import Pools, Recipients
 

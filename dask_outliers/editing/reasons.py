@@ -9,10 +9,10 @@ import numpy as np
 from dask_outliers.data.cells import Cells
 from dask_outliers.data.ranges import Range
 from dask_outliers.editing.slips import Doubted, Repairs, candidates, undoing
-from dask_outliers.editing.suspects import Suspects, hidden
+from dask_outliers.editing.suspects import Suspects
 from dask_outliers.model.model import Model
 from dask_outliers.model.predictors import Predictor
-from dask_outliers.numerics.arrays import HUGE, Array, ratio
+from dask_outliers.numerics.arrays import HUGE, Array, hidden, ratio
 from dask_outliers.numerics.evidence import noise_log_density
 from dask_outliers.numerics.slips import PLAIN, SWAP
 

@@ -9,13 +9,6 @@ import numpy as np
 from dask_outliers.numerics.arrays import Array
 
 
-def hidden(values: Array, cells: Array) -> Array:
-    """Rows on the model's scale, with NaN in some cells of their variables."""
-    values = values.copy()
-    values[len(values) - len(cells) :][cells] = np.nan
-    return values
-
-
 class Suspects(NamedTuple):
     """Outlying rows, in order. The arrays are (modelled variables, m) unless it says otherwise.
 

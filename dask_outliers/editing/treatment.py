@@ -8,8 +8,7 @@ import numpy as np
 
 from dask_outliers.data.cells import MISSING, NOT_APPLICABLE, OBSERVED, SUSPECT
 from dask_outliers.editing.standing import Standing
-from dask_outliers.editing.suspects import hidden
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, hidden
 
 MODES = ("keep", "edit", "winsorize", "replace")
 #: Shares of the way from the centre to the cutoff at which a winsorized row is tried.

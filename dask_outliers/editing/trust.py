@@ -11,10 +11,9 @@ import pandas as pd
 
 from dask_outliers.data import annex
 from dask_outliers.data.cells import Cells
-from dask_outliers.editing.suspects import hidden
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import Verdict
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, hidden
 
 #: Log odds. A record is blamed for a jump unless it is so much more ordinary than its past.
 _LIKELIER = 3.0

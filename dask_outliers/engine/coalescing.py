@@ -31,16 +31,16 @@ def _if_within(frame: pd.DataFrame, limit: float) -> pd.DataFrame | None:
     return frame if 8 * frame.size <= limit else None
 
 
-def _kinds(frame: pd.DataFrame) -> list[str]:
-    return [
+def _kinds(frame: pd.DataFrame) -> tuple[str, ...]:
+    return tuple(
         f"category of {x.categories.dtype}" if isinstance(x, pd.CategoricalDtype) else str(x)
         for x in frame.dtypes
-    ]
+    )
 
 
 def _joined(frames: list[Any]) -> pd.DataFrame | None:
     """None for partitions of unlike types, since joining them could change their values."""
-    if any(frame is None or _kinds(frame) != _kinds(frames[0]) for frame in frames):
+    if any(frame is None for frame in frames) or len(set(map(_kinds, frames))) > 1:
         return None
     unlike = any(not frame.dtypes.equals(frames[0].dtypes) for frame in frames)
     return dd.dispatch.concat(frames, ignore_index=True, ignore_order=unlike)

@@ -6,7 +6,6 @@ the lumps that are too coarse, until none is. That takes three passes as a rule.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from dask_outliers.numerics import robust_total
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, ordinals, stretches
 from dask_outliers.numerics.merging import Stacked
 from dask_outliers.numerics.robust_total import Lumps
 
@@ -28,9 +27,8 @@ Reader = Callable[[pd.DataFrame], tuple[Array, Array, Array]]
 
 
 def _ordinal(z: Array) -> Array:
-    """Unsigned integers in the order of the floats."""
-    bits = (z + 0.0).view(np.uint64)
-    return np.where(z < 0, ~bits, bits | np.uint64(1 << 63))
+    """Unsigned, so that the difference of any two fits."""
+    return ordinals(z).view(np.uint64)
 
 
 class _Parts(NamedTuple):
@@ -128,8 +126,7 @@ def _lumped(reduce: Callable[..., Any], read: Reader, large: Array, log: bool) -
         parts = reduce(_Splitting(group, least, greatest, n_parts), read, log)
         owners = group[parts.keys // n_parts]
         wanted = []
-        starts = np.flatnonzero(np.diff(owners, prepend=-1, append=-1))
-        for own in itertools.starmap(slice, itertools.pairwise(starts)):
+        for own in stretches(owners):
             g = int(owners[own.start])
             heaviest[g] = max(heaviest[g], parts.heaviest[own].max())
             lumps = _chained([kept[g], parts.lumps.take(own)])

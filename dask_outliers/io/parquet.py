@@ -22,7 +22,7 @@ from dask_outliers.imports import dd
 from dask_outliers.io.cells import TEXT, recoded
 from dask_outliers.io.layout import column_names
 from dask_outliers.io.options import Findings, Options
-from dask_outliers.io.stored import Heading, Origin, Part, Stored, as_read
+from dask_outliers.io.stored import Heading, Origin, Part, Stored, as_read, is_text
 
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WHOLE = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -120,7 +120,7 @@ def _dtype(stored: pa.DataType, *, nullable: bool, key: bool) -> Any:
     types = pa.types
     if key:
         return "category"
-    if types.is_string(stored) or types.is_large_string(stored):
+    if is_text(stored):
         return TEXT
     if types.is_null(stored):
         return np.dtype(float)

@@ -67,10 +67,6 @@ def is_number(own: pa.DataType) -> bool:
     return pa.types.is_integer(own) or pa.types.is_floating(own) or pa.types.is_decimal(own)
 
 
-def is_text(own: pa.DataType) -> bool:
-    return pa.types.is_string(own) or pa.types.is_large_string(own)
-
-
 def decoded(values: pa.ChunkedArray) -> pa.ChunkedArray:
     return values.cast(values.type.value_type) if pa.types.is_dictionary(values.type) else values
 
@@ -142,7 +138,7 @@ def restored(column: pd.Series, source: Source | None, target: Format) -> tuple[
         return values, stored.TAGGED.encode() if has_tags else numbers
     if target.name != "csv":
         return values, b""
-    if pa.types.is_dictionary(values.type) and is_text(values.type.value_type):
+    if pa.types.is_dictionary(values.type) and stored.is_text(values.type.value_type):
         return values, b""
     return spelt(values, decimal), NUMBERS if is_number(values.type) else numbers
 

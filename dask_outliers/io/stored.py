@@ -81,6 +81,10 @@ class Part(NamedTuple):
     load: Callable[[Sequence[str]], Mapping[str, Any]]
 
 
+def is_text(own: pa.DataType) -> bool:
+    return pa.types.is_string(own) or pa.types.is_large_string(own)
+
+
 def as_read(values: pa.Array | pa.ChunkedArray) -> Any:
     """Arrow values as a column, without a copy or a conversion."""
     return pd.arrays.ArrowExtensionArray(values)

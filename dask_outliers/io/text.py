@@ -128,12 +128,14 @@ class Text:
     def is_plain(self) -> bool:
         """Whether its offsets are those of the file, so that any part can be read alone."""
         with unpacked(self.path) as stream:
-            packed = isinstance(stream, _UNPACKING)
-        return self.encoding == "utf-8" and not packed
+            return self._is_as_stored(stream)
+
+    def _is_as_stored(self, stream: Any) -> bool:
+        return self.encoding == "utf-8" and not isinstance(stream, _UNPACKING)
 
     def between(self, start: int, stop: int) -> bytes:
-        if self.is_plain:
-            with unpacked(self.path) as stream:
+        with unpacked(self.path) as stream:
+            if self._is_as_stored(stream):
                 stream.seek(start)
                 return stream.read(stop - start)
         parts, at = [], 0

@@ -11,7 +11,7 @@ import numpy as np
 from dask_outliers.data.layout import Layout
 from dask_outliers.data.ranges import Range
 from dask_outliers.model.storage import storable
-from dask_outliers.numerics.arrays import Array, outer
+from dask_outliers.numerics.arrays import Array, hidden, outer
 from dask_outliers.numerics.estimate import Estimate
 from dask_outliers.numerics.evidence import Tails, clean_log_density
 from dask_outliers.numerics.gaussian import from_covariates, predict
@@ -125,9 +125,7 @@ class Predictor:
         Between them stands the centre of each suspect cell's prediction, on the model's scale.
         """
         low, high = self._usual_ends(values, groups, limits)
-        hidden = values.copy()
-        hidden[len(values) - len(limits) :][suspect] = np.nan
-        return np.array([low, self.centers(hidden, groups, limits), high])
+        return np.array([low, self.centers(hidden(values, suspect), groups, limits), high])
 
     def _usual_ends(self, values: Array, groups: Array, limits: Sequence[Range]) -> Array:
         center, spread = self.usual(values, groups, limits)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,33 @@ def row_counts(marks: Array) -> Array:
 def row_maxima(values: Array) -> Array:
     """The same for the largest of each row."""
     return np.ascontiguousarray(values.T).max(axis=0)
+
+
+def hidden(values: Array, cells: Array) -> Array:
+    """A copy of (columns, n) values, with NaN in some cells of their last columns."""
+    values = values.copy()
+    values[len(values) - len(cells) :][cells] = np.nan
+    return values
+
+
+def ordinals(values: Array) -> Array:
+    """Integers in the order of the floats. Dropping their low bits gives ever coarser grids."""
+    bits = (values + 0.0).view(np.int64)  # the sum turns -0.0 into 0.0
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+
+
+def stretches(keys: Array) -> Iterator[slice]:
+    """Of equal keys, none of which is negative."""
+    bounds = [*np.flatnonzero(np.diff(keys, prepend=-1)).tolist(), len(keys)]
+    return itertools.starmap(slice, itertools.pairwise(bounds))
+
+
+def by_gap_count(blank: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows that have equally many gaps, and (rows, gaps) the places of those."""
+    counts = blank.sum(axis=1)
+    for m in np.unique(counts[counts > 0]):
+        at = np.flatnonzero(counts == m)
+        yield at, np.nonzero(blank[at])[1].reshape(len(at), m)
 
 
 def outer(vectors: Array) -> Array:

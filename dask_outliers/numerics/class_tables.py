@@ -58,10 +58,17 @@ class Tables:
 
     @classmethod
     def of(
-        cls, share: Array, center: Array, scatter: Array, chances: Array, e: int, *shape: Any
+        cls,
+        share: Array,
+        center: Array,
+        scatter: Array,
+        chances: Array,
+        e: int,
+        first: Array,
+        n_members: int,
+        df: float,
     ) -> Tables:
-        """Of classes with `e` scores. The `shape` is `first`, `n_members` and `df`."""
-        first, n_members, df = shape
+        """Of classes with `e` scores."""
         root = np.linalg.cholesky(scatter)
         inverse = np.tril(np.linalg.inv(root))
         volume = np.log(np.diagonal(root, axis1=1, axis2=2)[:, e:]).sum(axis=1)

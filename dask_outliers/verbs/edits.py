@@ -14,14 +14,13 @@ from dask_outliers.data.labels import plain
 from dask_outliers.editing import statuses
 from dask_outliers.editing.examination import Columns, Examination, Examiner
 from dask_outliers.editing.standing import Standing
-from dask_outliers.editing.suspects import hidden
 from dask_outliers.engine.maps import RowMap
 from dask_outliers.engine.partitions import Frame, schema
 from dask_outliers.model.detectors.base import Scores
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import Verdict
 from dask_outliers.numerics import slips
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, hidden
 from dask_outliers.verbs import reasons
 
 COVERAGE = 0.95  # the level that readers assume

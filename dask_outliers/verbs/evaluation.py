@@ -26,16 +26,10 @@ from dask_outliers.errors import DataError, nearest
 from dask_outliers.imports import xr
 from dask_outliers.model.model import Model
 from dask_outliers.model.verdict import is_judged
-from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.arrays import Array, ordinals, ratio
 
 #: The most cells that a histogram of scores keeps: a few megabytes, whatever the file's size.
 MAX_CELLS = 1 << 16
-
-
-def _grid(scores: Array) -> Array:
-    """Integers in the order of the scores. Dropping their low bits gives ever coarser grids."""
-    bits = (scores + 0.0).view(np.int64)  # the sum turns -0.0 into 0.0
-    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +50,7 @@ class _Histogram:
         if len(low) == 0:
             return cls(low, high, counts, shift)
         order = np.argsort(low)
-        keys = _grid(low[order])
+        keys = ordinals(low[order])
         changes = (keys[1:] ^ keys[:-1]).view(np.uint64)
         if len(changes) >= MAX_CELLS:
             shift = max(shift, int(np.partition(changes, -MAX_CELLS)[-MAX_CELLS]).bit_length())

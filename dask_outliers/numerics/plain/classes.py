@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_outliers.numerics.arrays import Array
+from dask_outliers.numerics.arrays import Array, by_gap_count, stretches
 from dask_outliers.numerics.class_tables import FAINT, LEAST_PIVOT, NEGLIGIBLE, Factors, Tables
 
 _BATCH_CELLS = 1 << 19  # bounds a batch's largest array
@@ -97,18 +96,9 @@ def _squares(vectors: Array) -> Array:
     return np.einsum("nac,nac->nc", vectors, vectors)
 
 
-def _stretches(keys: Array) -> Iterator[slice]:
-    """Of equal keys."""
-    bounds = [*np.flatnonzero(np.diff(keys, prepend=-1)).tolist(), len(keys)]
-    return itertools.starmap(slice, itertools.pairwise(bounds))
-
-
 def _score_gaps(group: _Group, x: Array, blank: Array, distance2: Array, volume: Array) -> None:
     """Undo what the gaps among the scores do to the scores' own density."""
-    counts = blank.sum(axis=1)
-    for m in np.unique(counts[counts > 0]):
-        at = np.flatnonzero(counts == m)
-        places = np.nonzero(blank[at])[1].reshape(len(at), m)
+    for at, places in by_gap_count(blank):
         pulled = _mapped(group.maps[2], x[at], blank[at])
         _, solved, own = _eliminate(group.own.score_precision, pulled, places)
         distance2[at] += _squares(solved)
@@ -128,7 +118,7 @@ def _weighed(tables: Tables, coded: Any, rows: Array, last: Array | None) -> _Ba
     _score_gaps(group, x[:, :e], blank[:, :e], distance2, volume)
     order = np.argsort(2 * ~blank + (0 if last is None else last[rows]), axis=1, kind="stable")
     parts = []
-    for at in _stretches(counts):
+    for at in stretches(counts):
         places = order[at, : counts[at.start]]
         root, solved, own = _eliminate(group.own.precision, pulled[at], places)
         distance2[at] -= _squares(solved)
@@ -155,7 +145,7 @@ def _batches(coded: Any, tables: Tables, last: Array | None = None) -> Iterator[
     order = np.lexsort((counts, groups))
     cells = ((counts + 1) * points.shape[1] * np.diff(tables.first)[groups])[order]
     batch = cells.cumsum() // _BATCH_CELLS + groups[order]
-    return (_weighed(tables, coded, order[at], last) for at in _stretches(batch))
+    return (_weighed(tables, coded, order[at], last) for at in stretches(batch))
 
 
 def _completed(batch: _Batch, x: Array, weight: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dask_outliers.numerics.arrays import Array, ratio
+from dask_outliers.numerics.arrays import Array, by_gap_count, ratio
 
 DISTANCES, MOMENTS, FILLED = 1, 2, 4
 #: A variable that keeps less than this share of its variance, given the others, is singular.
@@ -51,10 +51,7 @@ def _inverted(matrices: Array) -> Array:
 
 def _gaps(precision: Array, x: Array, blank: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Rows, the places of their gaps, those gaps' covariance, and their part of P x."""
-    counts = blank.sum(axis=1)
-    for m in np.unique(counts[counts > 0]):
-        at = np.flatnonzero(counts == m)
-        places = np.nonzero(blank[at])[1].reshape(len(at), m)
+    for at, places in by_gap_count(blank):
         inverse = _inverted(precision[places[:, :, None], places[:, None]])
         yield at, places, inverse, np.take_along_axis(x[at] @ precision, places, axis=1)
 
